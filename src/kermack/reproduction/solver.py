@@ -8,15 +8,13 @@ import numpy as np
 
 from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError, warn
-from kermack.quadrature.chebyshev import merge_edges, rule, spread
+from kermack.quadrature.chebyshev import rule, spread
 from kermack.quadrature.perron import block_root, irreducible_blocks, perron_root, reached_from
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
+from kermack.reproduction.meshes import is_affordable, meshes
 from kermack.reproduction.processes import Process, Transition, rate_of
 from kermack.reproduction.survey import Survey, survey
 
-_LAYER = 8.0  # e-folds of the fastest rate that one piece can hold
-_MAX_NODES = 400_000
-_MAX_AMPLITUDES = 6000
 _ROUNDING = 20 * EPS
 
 
@@ -75,24 +73,8 @@ class Solver:
         return np.maximum(-(self.outflow + discount[:, None]).min(axis=(1, 2)), 0) * np.diff(self.found.cells)
 
     def meshes(self, discount: Array, *, both_ends: bool = False) -> Iterator[Mesh]:
-        """Ever finer meshes, graded into the layer that follows each edge (and precedes it, for the adjoint)."""
-        cells = self.found.cells
         fastest = np.abs(self.outflow + discount[:, None]).max(axis=(1, 2))
-        cuts = [cells]
-        for lo, hi, rate, folds in zip(cells, cells[1:], fastest, self.growth(discount), strict=False):
-            reach = (hi - lo) / (3 if both_ends else 1.3)
-            if rate * reach > _LAYER:
-                offsets = _LAYER / rate * 3.0 ** np.arange(math.ceil(math.log(rate * reach / _LAYER, 3)))
-                cuts += [lo + offsets, hi - offsets] if both_ends else [lo + offsets]
-            if folds > _LAYER:
-                cuts.append(np.linspace(lo, hi, math.ceil(folds / _LAYER) + 1))
-        edges = merge_edges(*cuts)
-        start = int(np.clip(-1.4 * math.log10(self.rtol), 8, 18))
-        for spare, degree in enumerate((start, start + 6, start + 14)):
-            yield Mesh(edges, degree, cells, 2 * spare)
-        for _ in range(7):
-            edges, cells = (merge_edges(x, (x[:-1] + x[1:]) / 2) for x in (edges, cells))
-            yield Mesh(edges, start + 14, cells, 6)
+        return meshes(self.found, fastest, self.growth(discount), self.rtol, both_ends=both_ends)
 
     def converge(
         self, routes: Sequence[str], discount: Array | None = None, *, known: Estimate | None = None
@@ -109,7 +91,7 @@ class Solver:
         for level, mesh in enumerate(self.meshes(discount, both_ends=known is not None)):
             if known and mesh.degree < known.collocation.mesh.degree:
                 continue
-            if not self._affordable(mesh):
+            if not is_affordable(mesh, self.processes, self.found):
                 break
             home = np.searchsorted(self.found.cells, (mesh.edges[:-1] + mesh.edges[1:]) / 2) - 1
             sampled = kept.get(level) or Collocation(self.processes, mesh, self.found, discount[home])
@@ -134,15 +116,6 @@ class Solver:
                         return self._accept(now, reached)
             last = now
         raise self._failure(last, reached)
-
-    def _affordable(self, mesh: Mesh) -> bool:
-        found, nodes = self.found, (len(mesh.edges) - 1) * mesh.degree
-        amplitudes = sum(
-            nodes if p in found.creased else (len(mesh.cells) - 1) * min(mesh.degree, q + mesh.spare)
-            for p, q in found.degrees.items()
-        )
-        entries = nodes * len(self.names) * (len(self.names) + len(self.processes))
-        return nodes <= _MAX_NODES and amplitudes <= _MAX_AMPLITUDES and entries <= 1e8
 
     def _accept(self, estimate: Estimate, reached: float) -> Estimate:
         if reached > self.rtol:

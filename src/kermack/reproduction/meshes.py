@@ -1,0 +1,51 @@
+"""The sequence of ever finer meshes on which a model is solved."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack.quadrature.chebyshev import merge_edges
+from kermack.reproduction.collocation import Mesh, compartments_of
+from kermack.reproduction.processes import Process
+from kermack.reproduction.survey import Survey
+
+_LAYER = 8.0  # e-folds of the fastest rate that one piece can hold
+_MAX_NODES = 400_000
+_MAX_AMPLITUDES = 6000
+
+
+def meshes(found: Survey, fastest: Array, growth: Array, rtol: float, *, both_ends: bool = False) -> Iterator[Mesh]:
+    """Ever finer meshes, graded into the layer that follows each edge (and precedes it, for the adjoint).
+
+    For each cell of the survey, `fastest` is the highest rate of removal, and `growth` the e-folds by which the
+    solution changes across the whole cell rather than in a layer.
+    """
+    cells = found.cells
+    cuts = [cells]
+    for lo, hi, rate, folds in zip(cells, cells[1:], fastest, growth, strict=False):
+        reach = (hi - lo) / (3 if both_ends else 1.3)
+        if rate * reach > _LAYER:
+            offsets = _LAYER / rate * 3.0 ** np.arange(math.ceil(math.log(rate * reach / _LAYER, 3)))
+            cuts += [lo + offsets, hi - offsets] if both_ends else [lo + offsets]
+        if folds > _LAYER:
+            cuts.append(np.linspace(lo, hi, math.ceil(folds / _LAYER) + 1))
+    edges = merge_edges(*cuts)
+    start = int(np.clip(-1.4 * math.log10(rtol), 8, 18))
+    for spare, degree in enumerate((start, start + 6, start + 14)):
+        yield Mesh(edges, degree, cells, 2 * spare)
+    for _ in range(7):
+        edges, cells = (merge_edges(x, (x[:-1] + x[1:]) / 2) for x in (edges, cells))
+        yield Mesh(edges, start + 14, cells, 6)
+
+
+def is_affordable(mesh: Mesh, processes: Sequence[Process], found: Survey) -> bool:
+    """Whether the model on this mesh fits in memory and takes seconds at most."""
+    nodes, compartments = (len(mesh.edges) - 1) * mesh.degree, len(compartments_of(processes))
+    amplitudes = sum(
+        nodes if p in found.creased else (len(mesh.cells) - 1) * min(mesh.degree, q + mesh.spare)
+        for p, q in found.degrees.items()
+    )
+    entries = nodes * compartments * (compartments + len(processes))
+    return nodes <= _MAX_NODES and amplitudes <= _MAX_AMPLITUDES and entries <= 1e8
