@@ -57,6 +57,52 @@ def test_against_quadrature(kernel):
         assert kernel.laplace(w) == approx(integral(kernel, lambda t, w=w: np.exp(-w * t)), rel=1e-8, abs=1e-11)
 
 
+class Triangle(k.Kernel):
+    _knots = np.array([0.0, 4.0])
+    breakpoints = (4.0,)
+
+    def _density(self, t):
+        return np.maximum(4 - t, 0)
+
+
+@pytest.mark.parametrize(
+    "kernel", [*KERNELS, 3 * k.Gamma(2, 3) + k.Dirac(), Triangle()], ids=lambda x: type(x).__name__
+)
+def test_survival_is_the_share_of_mass_beyond_an_age(kernel):
+    t = np.geomspace(1e-3, 1e3, 200)
+    assert kernel.survival(t) == approx(1 - kernel.cumulative(t) / kernel.integral, abs=1e-13)
+    assert kernel.survival(t).min() >= 0
+    assert kernel.survival([-1, 0, math.inf]).tolist() == [1, 1, 0]
+    # By parts, the area under a survival function is the mean.
+    assert as_kernel("k", kernel.survival).integral == approx(kernel.mean, rel=1e-10)
+    assert as_kernel("k", lambda t: 1 - kernel.cumulative(t) / kernel.integral).integral == approx(kernel.mean)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "age", "closed_form"),
+    [
+        (5 * k.Erlang(2, 1), 300, 301 * math.exp(-300)),
+        (k.Weibull(2, 1), 20, math.exp(-400)),
+        (k.Lognormal(0, 1), math.exp(20), math.erfc(20 / math.sqrt(2)) / 2),
+        (SEIR, 800, 2 * math.exp(-200) - math.exp(-400)),
+        (k.Tabulated([0, 1], [2, 0]), 1 - 2.0**-40, 2.0**-80),
+        (as_kernel("k", stats.expon(loc=2)), 302, math.exp(-300)),
+        (k.Function(lambda t: (1 + t) ** -1.5), 1e10, (1 + 1e10) ** -0.5),
+        (k.Function(lambda t: (1 + t) ** -1.5), 1e30, 1e-15),
+    ],
+)
+def test_survival_keeps_its_digits_in_the_tail(kernel, age, closed_form):
+    assert kernel.survival(age) == approx(closed_form, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("residue", [-4e-16, 4e-16])
+def test_a_tail_that_settles_on_a_rounding_error_is_zero(residue):
+    kernel = as_kernel("k", lambda t: np.exp(-t / 5) + residue)
+    assert (kernel.integral, kernel.mean) == approx((5, 5), rel=1e-12)
+    with pytest.raises(km.ModelError, match="negative|not integrable"):
+        as_kernel("k", lambda t: np.exp(-t / 5) + 1e6 * residue)
+
+
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("step", [0.013, 3.1])
 def test_cell_moments(kernel, step):

@@ -1,6 +1,6 @@
 """Functions of age: infectivity profiles, memory kernels and rates.
 
-Each is callable and has `integral`, `mean`, `cumulative(t)` and `laplace(w)`. `2.0 * k` scales and
+Each is callable and has `integral`, `mean`, `cumulative(t)`, `survival(t)` and `laplace(w)`. `2.0 * k` scales and
 `k1 + k2` mixes. Wherever a kernel is asked for, a plain function or a frozen SciPy distribution will do.
 """
 

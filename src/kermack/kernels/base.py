@@ -54,6 +54,16 @@ class Kernel(ABC):
         """INT_0^t k(s) ds."""
         return _from_zero(self._cumulative, t)
 
+    def survival(self, t: ArrayLike) -> Any:
+        """The share of its mass beyond each age. It is 1 up to age 0, whatever the integral.
+
+        >>> from kermack.kernels import Uniform
+        >>> (3 * Uniform(2, 6)).survival([0, 3, 6]).tolist()
+        [1.0, 0.75, 0.0]
+        """
+        self._nonzero_integral("survival function")
+        return _from_zero(lambda ages: np.where(ages > 0, np.clip(self._survival(ages), 0, 1), 1), t, before=1.0)
+
     def laplace(self, w: ArrayLike) -> Any:
         """INT exp(-w t) k(t) dt, for real or complex w where it converges."""
         try:
@@ -96,6 +106,12 @@ class Kernel(ABC):
     def _cumulative(self, t: Array) -> Array:
         return self._table.cumulative(t)
 
+    def _survival(self, t: Array) -> Array:
+        # Summed from the far end: 1 - cumulative would leave its rounding at every age.
+        table = self._table
+        mirrored = table.coefficients[::-1] * (-1.0) ** np.arange(table.coefficients.shape[1])
+        return Pieces(-table.edges[::-1], mirrored).cumulative(-t) / self.integral
+
     def _laplace(self, w: Array) -> Array:
         lowest = w.real.min(initial=0)
         return (self._table if lowest * self._table.edges[-1] > -3 else self._profile.table(lowest)).laplace(w)
@@ -129,18 +145,18 @@ class Kernel(ABC):
         found = self._profile.resolved(self._profile.horizon(power=1))
         return Pieces(found.edges, found.coefficients[..., 0])
 
-    def _nonzero_integral(self) -> float:
+    def _nonzero_integral(self, wanted: str = "mean") -> float:
         if not self.integral:
-            raise ModelError("a kernel that is zero everywhere has no mean")
+            raise ModelError(f"a kernel that is zero everywhere has no {wanted}")
         return self.integral
 
 
-def _from_zero(function: Callable[[Array], Array], t: ArrayLike) -> Any:
+def _from_zero(function: Callable[[Array], Array], t: ArrayLike, before: float = 0.0) -> Any:
     ages = check.floats("the age", t)
     if np.isnan(ages).any():
         raise ModelError("a kernel cannot be evaluated at the age NaN")
     flat = ages.ravel()
-    return np.where(flat < 0, 0.0, function(np.clip(flat, 0, check.HUGE))).reshape(ages.shape)[()]
+    return np.where(flat < 0, before, function(np.clip(flat, 0, check.HUGE))).reshape(ages.shape)[()]
 
 
 def ladder(centre: float, width: float) -> Array:
@@ -173,6 +189,10 @@ class Mixture(Kernel):
 
     def _cumulative(self, t: Array) -> Array:
         return self._sum(lambda part: part._cumulative(t), np.zeros(len(t)))
+
+    def _survival(self, t: Array) -> Array:
+        beyond = (weight * part.integral * part._survival(t) for weight, part in self._terms if part.integral)
+        return sum(beyond, np.zeros(len(t))) / self.integral
 
     def _laplace(self, w: Array) -> Array:
         return self._sum(lambda part: part._laplace(w), np.zeros(len(w), dtype=complex))
@@ -229,6 +249,9 @@ class Dirac(Kernel):
 
     def _cumulative(self, t: Array) -> Array:
         return np.ones(len(t))
+
+    def _survival(self, t: Array) -> Array:
+        return np.zeros(len(t))
 
     def _laplace(self, w: Array) -> Array:
         return np.ones(len(w), dtype=complex)

@@ -68,6 +68,9 @@ class Gamma(Kernel):
     def _cumulative(self, t: Array) -> Array:
         return special.gammainc(self.shape, t / self.scale)
 
+    def _survival(self, t: Array) -> Array:
+        return special.gammaincc(self.shape, t / self.scale)
+
     def _laplace(self, w: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.exp(-self.shape * special.log1p(w * self.scale))
@@ -168,6 +171,9 @@ class Lognormal(Kernel):
     def _cumulative(self, t: Array) -> Array:
         return special.ndtr(self._score(t))
 
+    def _survival(self, t: Array) -> Array:
+        return special.ndtr(-self._score(t))
+
 
 @dataclass(frozen=True)
 class Weibull(Kernel):
@@ -215,3 +221,6 @@ class Weibull(Kernel):
 
     def _cumulative(self, t: Array) -> Array:
         return -np.expm1(-self._hazard(t))
+
+    def _survival(self, t: Array) -> Array:
+        return np.exp(-self._hazard(t))

@@ -22,6 +22,7 @@ _PER_OCTAVE = 16
 _OFFSET = 1.0003  # keeps the scan off the round ages where formulas change
 _WIDE = _OFFSET * 2.0 ** np.arange(-60, 70, 1 / _PER_OCTAVE)
 _SCAN = np.union1d(_WIDE, _OFFSET * 2.0 ** np.arange(-4, 14, 1 / 512))
+_ROUNDING = 1e-13  # of a kernel's typical value: what a difference such as 1 - cdf may leave in place of zero
 
 
 class Function(Kernel):
@@ -83,6 +84,13 @@ class Function(Kernel):
     def _cumulative(self, t: Array) -> Array:
         return np.where(t >= check.HUGE, self.integral, super()._cumulative(t))
 
+    def _survival(self, t: Array) -> Array:
+        if not self._beyond:
+            return super()._survival(t)
+        end, value = self._profile.t[-1], self._profile.values[-1]
+        power_tail = self._beyond * np.maximum(t / end, 1) ** -(end * value / self._beyond)
+        return super()._survival(t) + power_tail / self.integral
+
     def _laplace(self, w: Array) -> Array:
         return super()._laplace(w) + self._beyond * (w == 0)
 
@@ -118,9 +126,13 @@ class Function(Kernel):
                 cause = "not defined: it is" if np.isnan(values[k]) else "not integrable: it is"
                 raise ModelError(f"the kernel is {cause} {values[k]:g} at age {t[k]:.6g}. Mend it, or set support=")
             self._end, t, values = float(t[k - 1]), t[: k - 1], values[: k - 1]
-        weights = np.abs(values) * t
-        self._noise = 8 * EPS * abs(values[weights.argmax()]) if weights.argmax() < len(t) - 1 else 0.0
+        self._noise = _ROUNDING * _typical(t, values)
+        if 0 < abs(values[-1]) <= self._noise and np.all(values[t > t[-1] / 1000] == values[-1]):
+            # It has settled on a rounding error, which would add up to an infinite mass.
+            k = np.flatnonzero(values > 2 * abs(values[-1]))[-1] + 1
+            self._end, t, values = float(t[k]), t[:k], values[:k]
         values = self._checked(t, values)
+        weights = values * t
         if weights[0] > 1e-12 * weights.max() and weights[0] >= 0.999 * weights[_PER_OCTAVE]:
             raise ModelError("the kernel is not integrable at age 0: it must grow more slowly than 1 / t there")
         if self._end < math.inf:
@@ -156,6 +168,12 @@ class Function(Kernel):
         return f"Function({getattr(self._f, '__name__', type(self._f).__name__)})"
 
 
+def _typical(t: Array, values: Array) -> float:
+    """The value where most of the mass is, leaving out any level on which the tail settles."""
+    weights = np.where(values > 2 * abs(values[-1]), values * t, 0)
+    return float(values[weights.argmax()]) if weights.any() else 0.0
+
+
 class Distribution(Function):
     """The part of a continuous SciPy distribution on positive ages."""
 
@@ -177,6 +195,11 @@ class Distribution(Function):
     def _cumulative(self, t: Array) -> Array:
         with np.errstate(all="ignore"):
             return self._frozen.cdf(t) - self._frozen.cdf(0)
+
+    def _survival(self, t: Array) -> Array:
+        beyond = getattr(self._frozen, "sf", None) or self._frozen.ccdf
+        with np.errstate(all="ignore"):
+            return beyond(t) / beyond(0)
 
     def _repaired(self, table: Pieces, error: Array) -> Pieces:
         # Floats are too sparse to close in on an infinite density away from 0, but the cdf knows the mass.
@@ -233,7 +256,8 @@ def _convert(given: Any) -> Kernel:
         return _as_gamma(given) or Distribution(given)
     if not callable(given):
         raise ModelError(f"expected a kernel, a function of age or a frozen scipy.stats distribution, not {given!r}")
-    kernel = Function(given)
+    owner = getattr(given, "__self__", None)  # k.survival has its kinks where k has its jumps
+    kernel = Function(given, owner.breakpoints if isinstance(owner, Kernel) else ())
     if not kernel.integral:
         raise ModelError(
             "the function is zero wherever it was sampled. For a very narrow bump use "

@@ -64,6 +64,14 @@ class PiecewiseLinear(Kernel):
             self._left[cell] * (1 - x / 2) + self._right[cell] * x / 2
         )
 
+    def _survival(self, t: Array) -> Array:
+        cell = np.clip(np.searchsorted(self._edges, t, side="right") - 1, 0, len(self._widths) - 1)
+        rest = np.clip((self._edges[cell + 1] - t) / self._widths[cell], 0, 1)
+        within = self._widths[cell] * rest * (self._right[cell] * (1 - rest / 2) + self._left[cell] * rest / 2)
+        masses = self._widths * (self._left + self._right) / 2
+        later = np.append(np.cumsum(masses[::-1])[::-1], 0)
+        return (later[cell + 1] + within) / later[0]
+
     def _laplace(self, w: Array) -> Array:
         z = w[:, None] * self._widths
         small = np.abs(z) < 0.5

@@ -76,7 +76,11 @@ class PhaseType(Kernel):
         n = len(self._u)
         with_total = np.block([[self._sigma, np.zeros((n, 1))], [self._u * self._fastest / self._u.max(), 0]])
         total = self._along(np.eye(n + 1)[n], with_total, np.append(self._v, 0), t)
-        return total * self._u.max() / self._fastest
+        beyond = self._survival(t)  # late on, the running total has gathered the rounding of many squarings
+        return np.where(beyond < 0.5, self.integral * (1 - beyond), total * self._u.max() / self._fastest)
+
+    def _survival(self, t: Array) -> Array:
+        return self._along(self._u, self._sigma, np.maximum(self._time_in, 0), t) / self.integral
 
     def _along(self, u: Array, sigma: Array, v: Array, t: Array) -> Array:
         """u exp(t sigma) v from sums of non-negative terms alone, so that the tail keeps its digits."""
