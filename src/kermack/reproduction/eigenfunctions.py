@@ -8,13 +8,16 @@ import numpy as np
 from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.quadrature.chebyshev import rule
-from kermack.quadrature.perron import is_tied, perron_root, perron_vector
+from kermack.quadrature.perron import Perron
 from kermack.reproduction.collocation import Mesh
 from kermack.reproduction.processes import Birth, Infection, Process
 from kermack.reproduction.solver import Estimate
 
 if TYPE_CHECKING:
     from chebpy.chebfun import Chebfun
+
+_ABOVE_ONE = 1e-6  # far more than the error of a root that is 1 by construction
+_SMALLEST = 1e-280  # products of the two eigenfunctions below this have lost digits to underflow
 
 
 class Eigenfunctions:
@@ -25,13 +28,13 @@ class Eigenfunctions:
         self.sampled, self.mesh, self.routes = sampled, sampled.mesh, routes
         # With the counted routes divided by their number, one generation reproduces itself exactly.
         scale = np.where(sampled.counted(routes), 1 / estimate.value, 1.0)
-        balanced = scale[:, None] * sampled.generation_matrix
-        if perron_root(balanced) > 1 + 1e-6:
+        self._perron = perron = Perron(scale[:, None] * sampled.generation_matrix)
+        if perron.root.value > 1 + _ABOVE_ONE:
             raise ModelError(
                 "there is no stable age distribution: routes that are not counted sustain an infection of "
                 "their own, which never leads to a counted case. Count those routes too."
             )
-        amplitudes, worth = perron_vector(balanced), scale * perron_vector(balanced.T)
+        amplitudes, worth = perron.right(), scale * perron.left()
 
         weights = self.mesh.weights
         shape = (len(sampled.index), *weights.shape)
@@ -67,12 +70,24 @@ class Eigenfunctions:
             for c in sampled.channels
             if c.process.route in routes
         )
-        # It is zero when two parts of the model tie for the lead and one feeds the other.
-        usable = mean_value > 1e-12 * np.abs(value).max()
-        norm = mean_value if usable else np.abs(value).max()
-        self.tied = not usable or is_tied(balanced)
+        # It is zero if the root is not simple, and it underflows if the eigenfunctions span more than a float can.
+        self.normalised = mean_value > _SMALLEST * np.abs(value).max()
+        norm = mean_value if self.normalised else np.abs(value).max()
         self.value = value / norm
         self.gains = {process: gain / norm for process, gain in self.gains.items()}
+
+    def require_derivative(self) -> None:
+        """Refuse, with the reason, unless the number's derivatives follow from these functions."""
+        if not self._perron.is_simple:
+            raise ModelError(
+                "the dominant eigenvalue is not simple: separate parts of the model tie for it, "
+                "so the number has no derivative here"
+            )
+        if not self.normalised:
+            raise ModelError(
+                f"the eigenfunctions span more than {1 / _SMALLEST:g} over the ages, so the elasticities cannot be "
+                "formed from them. Take differences of the reproduction number itself, which is not affected."
+            )
 
 
 def to_chebfun(mesh: Mesh, values: Array) -> "Chebfun":

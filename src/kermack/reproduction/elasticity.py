@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack._checks import Array
-from kermack._errors import ModelError
 from kermack._lazy import plots
 from kermack.reproduction.eigenfunctions import Eigenfunctions, to_chebfun
 from kermack.reproduction.processes import Transition
@@ -31,8 +30,7 @@ class Elasticities(Mapping[str, float]):
     """
 
     def __init__(self, shape: Eigenfunctions) -> None:
-        if shape.tied:
-            raise ModelError("two parts of the model tie for the lead, so the number has no derivative here")
+        shape.require_derivative()
         self._shape, index = shape, shape.sampled.index
         self._densities: dict[str, Array] = {}
         for process in shape.sampled.processes:

@@ -179,7 +179,7 @@ class AgeStructuredModel:
             others = " and ".join(route for route in self.routes if route not in counted)
             return (
                 f"unbounded, because {others} transmission alone sustains the infection "
-                f"(with a reproduction number of {estimate.uncounted:.6g})"
+                f"(with a reproduction number of {estimate.uncounted.value:.6g})"
             )
         return "" if estimate.value else "no counted case ever leads to another"
 

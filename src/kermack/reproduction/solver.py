@@ -9,42 +9,67 @@ import numpy as np
 from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError, warn
 from kermack.quadrature.chebyshev import rule, spread
-from kermack.quadrature.perron import block_root, irreducible_blocks, perron_root, reached_from
+from kermack.quadrature.noda import solve_m_matrix
+from kermack.quadrature.perron import Perron, Root, irreducible_blocks, largest, reached_from
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.meshes import is_affordable, meshes
 from kermack.reproduction.processes import Process, Transition, rate_of
 from kermack.reproduction.survey import Survey, survey
 
-_ROUNDING = 20 * EPS
+_ROUNDING = 20 * EPS  # of one piece's collocation solve, as measured against closed forms
+_LARGEST = 1e300  # leaves room to add up a row of the generation matrix
+_SEARCH_DIGITS = 1e-5  # the relative error in log R0 that will do while a growth rate is bracketed (arbitrary)
+_USELESS = 1e-3  # a relative error above which a number is refused even if rounding is to blame (arbitrary)
+_SURVEY_FLOOR = 1e-12  # what the survey leaves below this is rounding, not roughness
+_AT_POLE = 1e-9  # the uncounted routes are this close to 1 (arbitrary; it only chooses a message)
+
+
+class TooManyCasesError(ConvergenceError):
+    """The generation matrix does not fit in floats."""
+
+    def __init__(
+        self, message: str = "the number of new cases overflows a float: check the units of the rates"
+    ) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True)
 class Estimate:
     value: float
-    uncounted: float  # the reproduction number of the other routes alone, where they lead to counted cases
+    uncounted: Root  # the reproduction number of the other routes alone, where they lead to counted cases
     collocation: Collocation
-    error: float = math.inf
+    error: float  # absolute. On one mesh it is the eigensolver's; `Solver.converge` adds the rest.
 
 
 def evaluate(collocation: Collocation, routes: Sequence[str]) -> Estimate:
     """The spectral radius of B M^-1 on one mesh, or inf where the other routes sustain the infection."""
     with np.errstate(over="ignore", invalid="ignore"):
-        matrix = collocation.generation_matrix
-    if not np.isfinite(matrix).all():
-        raise ConvergenceError("the number of new cases overflows a float: check the units of the rates")
+        matrix = _finite(collocation.generation_matrix)
     counted = collocation.counted(routes)
+    if counted.all():
+        root = Perron(matrix).root
+        return Estimate(root.value, Root(0.0, 0.0), collocation, root.error)
     feeding = reached_from(matrix.T, counted) & ~counted
-    uncounted = perron_root(matrix[np.ix_(feeding, feeding)])
-    if uncounted >= 1:
-        return Estimate(math.inf, uncounted, collocation)
+    uncounted = Perron(matrix[np.ix_(feeding, feeding)]).root
+    if uncounted.value >= 1:
+        return Estimate(math.inf, uncounted, collocation, 0.0)
     roots = []
     for block in irreducible_blocks(matrix):
         plus, minus = block[counted[block]], block[~counted[block]]
         if plus.size:
-            detours = np.linalg.solve(np.eye(minus.size) - matrix[np.ix_(minus, minus)], matrix[np.ix_(minus, plus)])
-            roots.append(block_root(matrix[np.ix_(plus, plus)] + matrix[np.ix_(plus, minus)] @ detours))
-    # A negative root is discretisation error: keep it in sight, so that it is not taken for an exact zero.
-    return Estimate(max(roots, key=abs, default=0.0), uncounted, collocation)
+            with np.errstate(over="ignore", invalid="ignore"):
+                # The uncounted cases, of all generations, that come between one counted case and the next.
+                between = solve_m_matrix(np.eye(minus.size) - matrix[np.ix_(minus, minus)], matrix[np.ix_(minus, plus)])
+                reduced = _finite(matrix[np.ix_(plus, plus)] + matrix[np.ix_(plus, minus)] @ between)
+            roots.append(Perron(reduced).root)
+    root = largest(roots)
+    return Estimate(root.value, uncounted, collocation, root.error)
+
+
+def _finite(matrix: Array) -> Array:
+    if not np.abs(matrix).max(initial=0) < _LARGEST:
+        raise TooManyCasesError
+    return matrix
 
 
 class Solver:
@@ -99,36 +124,37 @@ class Solver:
                 kept[level] = sampled
             now = evaluate(sampled, routes)
             if last is not None:
-                margin = abs(now.uncounted - 1)
+                margin = abs(now.uncounted.value - 1)
                 if math.isinf(now.value):
-                    if 10 * abs(now.uncounted - last.uncounted) + self.found.error + _ROUNDING < margin:
-                        return replace(now, error=0.0)
+                    doubt = 10 * abs(now.uncounted.value - last.uncounted.value) + now.uncounted.error
+                    if doubt + self.found.error + _ROUNDING < margin:
+                        return now
                 elif now.value == last.value == 0:
-                    return replace(now, error=0.0)
+                    return now
                 elif now.value > 0:
                     # Near its pole the number magnifies every error by the reciprocal of the margin.
-                    floor = (_ROUNDING * math.sqrt(len(mesh.edges)) + self.found.error) / margin
+                    floor = (_ROUNDING * math.sqrt(len(mesh.edges)) + self.found.error + now.uncounted.error) / margin
                     change = abs(now.value - last.value) / now.value
-                    reached = change + floor
-                    if searching and reached <= 1e-5 * abs(math.log(now.value)):
+                    reached = change + floor + now.error / now.value
+                    if searching and reached <= _SEARCH_DIGITS * abs(math.log(now.value)):
                         return replace(now, error=reached * now.value)
-                    if reached <= self.rtol or change <= floor:
+                    if reached <= self.rtol or (change <= floor and now.error <= floor * now.value):
                         return self._accept(now, reached)
             last = now
         raise self._failure(last, reached)
 
     def _accept(self, estimate: Estimate, reached: float) -> Estimate:
         if reached > self.rtol:
-            if reached > 1e-3 or (self.found.error > max(self.rtol, 1e-12)):
+            if reached > _USELESS or self.found.error > max(self.rtol, _SURVEY_FLOOR):
                 raise self._failure(estimate, reached)
-            cause = "it is close to being unbounded" if estimate.uncounted > 0.9 else "of rounding"
+            cause = "it is close to being unbounded" if estimate.uncounted.value > 0.9 else "of rounding"
             warn(f"the reproduction number has a relative error of {reached:.1e}, above rtol, because {cause}")
         return replace(estimate, error=reached * estimate.value)
 
     def _failure(self, last: Estimate | None, reached: float) -> ConvergenceError:
         if last is None:
             return ConvergenceError("the model needs too large a mesh: use fewer breakpoints, or Steps for the rates")
-        if abs(last.uncounted - 1) < 1e-9:
+        if abs(last.uncounted.value - 1) < _AT_POLE:
             return ConvergenceError(
                 "the routes that are not counted have a reproduction number of 1 to within rounding, so this one "
                 "is at its pole: very large or unbounded. Count more routes."
