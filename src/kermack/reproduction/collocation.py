@@ -13,8 +13,9 @@ import numpy as np
 
 from kermack._checks import EPS, Array
 from kermack.kernels.steps import Steps
-from kermack.quadrature.chebyshev import gauss, lagrange, rule, spread
-from kermack.reproduction.processes import Birth, Infection, Process, Transition, Transmission, age_factor, rate_of
+from kermack.quadrature.chebyshev import lagrange, rule, spread
+from kermack.reproduction.processes import Birth, Infection, Process, Transition, age_factor, rate_of
+from kermack.reproduction.projection import exact_weights, gauss_basis, project
 from kermack.reproduction.survey import Survey
 from kermack.reproduction.transport import Transport
 
@@ -25,6 +26,7 @@ class Mesh:
     degree: int
     cells: Array  # a subset of the edges, between which the rates are smooth
     spare: int = 0  # degrees beyond the survey's, for the functions of two ages
+    crease_degree: int | None = None  # for those with a crease, where it is below `degree`
 
     @property
     def ages(self) -> Array:
@@ -47,6 +49,7 @@ class Channel:
     out_of: Array  # (pieces, nodes, q)
     slots: Array  # (pieces, q): which of the amplitudes belong to each piece
     mixing: Array
+    reading: Array  # (pieces, nodes, q): the weights that integrate x times each function of `out_of`
 
 
 def compartments_of(processes: Sequence[Process]) -> tuple[str, ...]:
@@ -74,7 +77,7 @@ class Collocation:
                 delta[c, c] -= discount[:, c, None]
         self.transport = Transport(np.diff(mesh.edges), delta, len(self.index))
         self.channels = [
-            Channel(p, self.index[p.source], self.index[p.target], *_factors(p, mesh, ages, found))
+            Channel(p, self.index[p.source], self.index[p.target], *_sample(p, mesh, ages, found))
             for p in processes
             if not isinstance(p, Transition)
         ]
@@ -100,7 +103,7 @@ class Collocation:
         """The amplitudes of the cases caused directly by each amplitude of new cases."""
         if not self.channels:
             return np.zeros((0, 0))
-        m, weights = len(self.index), self.mesh.weights
+        m = len(self.index)
         state = np.zeros((m, self.size))
         sources, feeds, reads = [], [], []
         for channel, span in zip(self.channels, self.spans, strict=True):
@@ -111,7 +114,7 @@ class Collocation:
             if isinstance(channel.process, Birth):
                 state[channel.target, span] = 1
         x, leaving = self.transport.respond(np.concatenate(sources, axis=3))
-        readings = [(c.out_of * weights[..., None]).swapaxes(1, 2) @ x[c.source] for c in self.channels]
+        readings = [c.reading.swapaxes(1, 2) @ x[c.source] for c in self.channels]
         responses = np.concatenate([leaving, *readings], axis=1)
 
         matrix = np.zeros((self.size, self.size))
@@ -135,10 +138,10 @@ class Collocation:
             transition[i, :, j] -= integrate * rate.ravel()
         for channel in self.channels:
             if isinstance(channel.process, Birth):
-                block = np.outer(np.ones(size), channel.out_of.ravel() * weights)
+                block = np.outer(np.ones(size), channel.reading.ravel())
             else:
-                into, out_of = (_unfold(channel, values) for values in (channel.into, channel.out_of))
-                block = integrate @ into @ channel.mixing @ (out_of.T * weights)
+                into, reading = (_unfold(channel, values) for values in (channel.into, channel.reading))
+                block = integrate @ into @ channel.mixing @ reading.T
             if channel.process.route in routes:
                 birth[channel.target, :, channel.source] += block
             else:
@@ -152,8 +155,22 @@ def _unfold(channel: Channel, values: Array) -> Array:
     return full.reshape(-1, len(channel.mixing))
 
 
+def _sample(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tuple[Array, Array, Array, Array, Array]:
+    """`into`, `out_of`, `slots`, `mixing` and `reading` of a Channel."""
+    if isinstance(process, Birth) or process not in found.creased:
+        into, out_of, slots, mixing = _factors(process, mesh, ages, found)
+        return into, out_of, slots, mixing, out_of * mesh.weights[..., None]
+    # Across a crease the new cases inherit the thin layers of the old, so they need every piece of the mesh.
+    pieces, q = len(ages), mesh.crease_degree or mesh.degree
+    basis = np.tile(gauss_basis(rule(mesh.degree).nodes, q), (pieces, 1, 1))
+    mixing = project(process, mesh.edges, found.creased[process], q)
+    # A projected crease is a polynomial of full degree, so the mesh's own rule would not integrate it against x.
+    reading = np.diff(mesh.edges)[:, None, None] * exact_weights(mesh.degree, q)
+    return age_factor(process, ages)[..., None] * basis, basis, np.arange(pieces * q).reshape(-1, q), mixing, reading
+
+
 def _factors(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tuple[Array, Array, Array, Array]:
-    """`into`, `out_of`, `slots` and `mixing` of a Channel."""
+    """`into`, `out_of`, `slots` and `mixing` of a process that has no crease."""
     factor = age_factor(process, ages)[..., None]
     first = np.zeros((len(ages), 1), dtype=int)
     if isinstance(process, Birth):
@@ -167,25 +184,10 @@ def _factors(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tupl
         member = np.ones_like(factor) * inside[:, None, None]
         return factor * member, member, np.where(inside, classes, 0)[:, None], process.rate.values
 
-    # Across a crease the new cases inherit the thin layers of the old, so they need the whole mesh.
-    creased = process in found.creased
-    cells = mesh.edges if creased else mesh.cells
-    q = mesh.degree if creased else min(mesh.degree, found.degrees.get(process, mesh.degree) + mesh.spare)
+    cells = mesh.cells
+    q = min(mesh.degree, found.degrees.get(process, mesh.degree) + mesh.spare)
     home = np.searchsorted(cells, middles) - 1
     basis = lagrange((ages - cells[home, None]) / np.diff(cells)[home, None], q)
     nodes = spread(cells, rule(q).nodes)
     mixing = rate_of(process, nodes.reshape(-1, 1), nodes.reshape(1, -1))
-    if creased:
-        for k, block in enumerate(_diagonal_blocks(process, cells, q)):
-            mixing[k * q : (k + 1) * q, k * q : (k + 1) * q] = block
     return factor * basis, basis, home[:, None] * q + np.arange(q), mixing
-
-
-def _diagonal_blocks(process: Transmission, cells: Array, q: int) -> Array:
-    """Stand-ins for the samples of a creased rate, from integrating either side of s = a apart."""
-    nodes, weights, _, _ = rule(q)
-    x, w = gauss(q)
-    a = nodes[:, None]
-    s, ds = np.hstack([a * x, a + (1 - a) * x]), np.hstack([a * w, (1 - a) * w])
-    values = rate_of(process, spread(cells, nodes)[..., None], spread(cells, s.ravel()).reshape(-1, q, 2 * q))
-    return np.einsum("cik,ikj->cij", values * ds, lagrange(s, q)) / weights

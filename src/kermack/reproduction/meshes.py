@@ -12,8 +12,11 @@ from kermack.reproduction.processes import Process
 from kermack.reproduction.survey import Survey
 
 _LAYER = 8.0  # e-folds of the fastest rate that one piece can hold
+_DRIFT = 5.0  # e-folds of the cases over age that one piece can hold under a crease; found by trial
 _MAX_NODES = 400_000
 _MAX_AMPLITUDES = 6000
+_CREASE_AMPLITUDES = 600  # on the first mesh, which then takes about a tenth of a second
+_LEAST_CREASE_DEGREE = 4  # arbitrary
 
 
 def meshes(found: Survey, fastest: Array, growth: Array, rtol: float, *, both_ends: bool = False) -> Iterator[Mesh]:
@@ -31,20 +34,28 @@ def meshes(found: Survey, fastest: Array, growth: Array, rtol: float, *, both_en
             cuts += [lo + offsets, hi - offsets] if both_ends else [lo + offsets]
         if folds > _LAYER:
             cuts.append(np.linspace(lo, hi, math.ceil(folds / _LAYER) + 1))
+        # Ageing carries cases one way and narrow contacts hardly carry them back, so they rise steeply with age.
+        drift = (hi - lo) / (found.reach * max(1.0, rate * found.reach))
+        if drift > _DRIFT:
+            cuts.append(np.linspace(lo, hi, math.ceil(drift / _DRIFT) + 1))
     edges = merge_edges(*cuts)
     start = int(np.clip(-1.4 * math.log10(rtol), 8, 18))
+    # A creased rate has amplitudes on every piece. Many pieces are short ones, on which a low degree will do.
+    crease = max(_LEAST_CREASE_DEGREE, _CREASE_AMPLITUDES // (len(edges) - 1))
     for spare, degree in enumerate((start, start + 6, start + 14)):
-        yield Mesh(edges, degree, cells, 2 * spare)
+        yield Mesh(edges, degree, cells, 2 * spare, min(degree - 2, crease + 2 * spare))
     for _ in range(7):
         edges, cells = (merge_edges(x, (x[:-1] + x[1:]) / 2) for x in (edges, cells))
-        yield Mesh(edges, start + 14, cells, 6)
+        yield Mesh(edges, start + 14, cells, 6, min(start + 12, crease + 4))
 
 
 def is_affordable(mesh: Mesh, processes: Sequence[Process], found: Survey) -> bool:
     """Whether the model on this mesh fits in memory and takes seconds at most."""
     nodes, compartments = (len(mesh.edges) - 1) * mesh.degree, len(compartments_of(processes))
     amplitudes = sum(
-        nodes if p in found.creased else (len(mesh.cells) - 1) * min(mesh.degree, q + mesh.spare)
+        (len(mesh.edges) - 1) * (mesh.crease_degree or mesh.degree)
+        if p in found.creased
+        else (len(mesh.cells) - 1) * min(mesh.degree, q + mesh.spare)
         for p, q in found.degrees.items()
     )
     entries = nodes * compartments * (compartments + len(processes))

@@ -1,20 +1,26 @@
 """Find the cells of age on which every rate of a model is smooth."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from kermack._checks import EPS, Array
+from kermack._checks import Array
 from kermack._errors import ConvergenceError
 from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.quadrature.resolve import Resolution, UnresolvedError, resolve
+from kermack.reproduction.creases import APART, IRRATIONAL, Roughness, along_lines, find_roughness
 from kermack.reproduction.processes import Process, Transition, Transmission, age_factor, is_opaque, rate_of
 
 _PROBES = 4096  # over the whole age range, for a function of one age
 _LINES, _LINE_PROBES = 96, 1024  # a function of two ages is probed along lines in both directions
-_IRRATIONAL = (5**0.5 - 1) / 2  # keeps probes off the round ages where formulas change
+_MAX_CELLS = 160  # that a function of two ages may add by its smooth variation; more would not be affordable
+_MAX_CURVED_CELLS = 80  # fewer than the lines, or a curved crease would pass by being cut on each of them
+_CREASED_CELLS = 8  # at least: a cell is judged by the lines that cross the creases elsewhere
+_GENERATIONS = 5  # each is smoother than the last, and the kinks of the sixth are lost in rounding
+_INHERITED_CELLS = 60  # beyond this many, the cells are short enough that later generations hardly matter
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,8 @@ class Survey:
     error: float = 0.0  # relative effect of the roughness that is left
     where: float = 0.0  # the age at which most of it is
     degrees: dict[Process, int] = field(default_factory=dict)  # that a function of two ages needs on a cell
-    creased: frozenset[Process] = frozenset()  # functions of two ages with a jump or kink along a = s
+    creased: dict[Process, Array] = field(default_factory=dict)  # the values of a - s along which a rate is rough
+    reach: float = math.inf  # the least standard deviation of a - s under any of those rates
 
 
 def survey(processes: Sequence[Process], edges: Array, rtol: float) -> Survey:
@@ -33,20 +40,30 @@ def survey(processes: Sequence[Process], edges: Array, rtol: float) -> Survey:
     single = [p for p in processes if is_opaque(p.susceptibility if isinstance(p, Transmission) else p.rate)]
     if single:
         found.append(_survey_one_age(single, edges, tight))
+    cells = found[-1].cells
+    contacts: dict[Transmission, Roughness] = {}
     for process in processes:
         if isinstance(process, Transmission) and is_opaque(process.rate):
-            found.append(_survey_two_ages(process, found[-1].cells, tight))
+            contacts[process] = find_roughness(process, cells, tight)
+            cells = contacts[process].edges
+    creased: dict[Process, Array] = {p: rough.offsets for p, rough in contacts.items() if rough.offsets.size}
+    if creased:
+        cells = _with_inherited_kinks(cells, np.concatenate(list(creased.values())))
+    for process, rough in contacts.items():
+        found.append(_survey_two_ages(process, cells, rough, tight))
+        cells = found[-1].cells
     return Survey(
-        cells=found[-1].cells,
+        cells=cells,
         error=sum(part.error for part in found),
         where=max(found, key=lambda part: part.error).where,
         degrees={process: n for part in found for process, n in part.degrees.items()},
-        creased=frozenset().union(*(part.creased for part in found)),
+        creased=creased,
+        reach=min((_reach(p, edges[-1]) for p in contacts if p in creased), default=math.inf),
     )
 
 
 def _probes(max_age: float, count: int) -> Array:
-    return (np.arange(count) + _IRRATIONAL) * (max_age / count)
+    return (np.arange(count) + IRRATIONAL) * (max_age / count)
 
 
 def _survey_one_age(processes: list[Process], edges: Array, rtol: float) -> Survey:
@@ -75,57 +92,85 @@ def _survey_one_age(processes: list[Process], edges: Array, rtol: float) -> Surv
     return _summary(found, error.max(axis=1))
 
 
-def _survey_two_ages(process: Transmission, edges: Array, rtol: float) -> Survey:
-    max_age = edges[-1]
-    creased = _has_crease(process, max_age)
-    if creased:  # a cell is judged by the lines that cross the diagonal elsewhere, so there must be several
-        edges = merge_edges(edges, np.linspace(0, max_age, 5))
+def _with_inherited_kinks(edges: Array, offsets: Array) -> Array:
+    """A crease copies a kink of the cases at age s to the next generation at s + offset, and their value back."""
+    max_age, shifts = edges[-1], np.append(offsets, -offsets)
+    for generation in range(_GENERATIONS):
+        wider = _with_edges(edges, (edges[:, None] + shifts).ravel())
+        if generation and len(wider) > _INHERITED_CELLS:
+            break
+        edges = wider
+    parts = np.ceil(np.diff(edges) * _CREASED_CELLS / max_age - APART).astype(int)
+    return merge_edges(edges, *(np.linspace(edges[k], edges[k + 1], n + 1) for k, n in enumerate(parts)))
+
+
+def _with_edges(edges: Array, ages: Array) -> Array:
+    """`edges`, and those `ages` that lie among them and apart from them and from each other."""
+    gap = APART * edges[-1]
+    ages = np.sort(ages[(ages > 0) & (ages < edges[-1])])
+    above = np.searchsorted(edges, ages)
+    ages = ages[np.minimum(edges[above] - ages, ages - edges[above - 1]) > gap]
+    return np.union1d(edges, ages[np.diff(ages, prepend=0) > gap])
+
+
+def _reach(process: Transmission, max_age: float) -> float:
+    """Roughly, the standard deviation of a - s among the new cases, and no less than the spacing of the probes."""
+    a, s = _probes(max_age, _LINE_PROBES)[:, None], _probes(max_age, _LINES // 4)
+    rate = rate_of(process, a, s)
+    if not rate.any():
+        return math.inf
+    mean = np.average(a - s, weights=rate)
+    return max(math.sqrt(np.average((a - s - mean) ** 2, weights=rate)), max_age / _LINE_PROBES)
+
+
+def _survey_two_ages(process: Transmission, edges: Array, roughness: Roughness, rtol: float) -> Survey:
+    max_age, offsets = edges[-1], roughness.offsets
     probes = _probes(max_age, _LINE_PROBES)
+    clearance = 2 * APART * max_age if offsets.size else 0.0
     degree, parts = 1, []
     for swap in (False, True):
-        lines = np.union1d(_probes(max_age, _LINES), spread(edges, np.array([_IRRATIONAL])))
-        columns = partial(_along_lines, process, lines, swap, max_age if creased else None)
+        lines = _probes(max_age, _LINES)
+        lines = np.union1d(lines, spread(edges, np.array([IRRATIONAL]))[np.histogram(lines, edges)[0] == 0])
+        shifts = -offsets if swap else offsets
+        beside = np.append(shifts - clearance / 4, shifts + clearance / 4)
+        columns = partial(_on_lines, process, lines, beside, swap, max_age)
         values = columns(probes)
         size = np.full(values.shape[1], values.mean() * max_age)
-        kinks = np.append(lines, [-1, -1]) if creased else None
+        kinks = np.vstack([lines[:, None] + shifts, np.full((len(beside), len(shifts)), -1)])
         try:
             found = resolve(
-                columns, edges, probes, values, rtol=rtol, floor=rtol / 10 * size, max_cells=80, known_kinks=kinks
+                columns,
+                edges,
+                probes,
+                values,
+                rtol=rtol,
+                floor=rtol / 10 * size,
+                max_cells=_MAX_CURVED_CELLS if roughness.is_curved else _MAX_CELLS,
+                known_kinks=kinks if offsets.size else None,
+                clearance=clearance,
             )
         except UnresolvedError as rough:
             raise ConvergenceError(
                 f"the rate of {process.name} could not be resolved near age {rough.where:.6g}. Jumps and kinks are "
-                "handled at fixed ages (list them in breakpoints) and along a = s. Smooth the rate, or give it "
-                "as Steps."
+                "handled at fixed ages (list them in breakpoints) and along lines a - s = constant. Smooth the "
+                "rate, or give it as Steps."
             ) from None
         edges, degree = found.edges, max(degree, int(found.degree.max()))
         mass = (np.diff(edges) @ np.abs(found.coefficients[:, 0])).mean()
         parts.append(_summary(found, found.error.mean(axis=1) / (mass or 1)))
     worst = max(parts, key=lambda part: part.error)
-    return Survey(edges, worst.error, worst.where, {process: degree}, frozenset([process] if creased else []))
+    return Survey(edges, worst.error, worst.where, {process: degree})
 
 
-def _along_lines(process: Transmission, lines: Array, swap: bool, max_age: float | None, ages: Array) -> Array:
-    """The rate with one age fixed at each of `lines`; given `max_age`, also just either side of the diagonal."""
+def _on_lines(process: Transmission, lines: Array, beside: Array, swap: bool, max_age: float, ages: Array) -> Array:
+    """The rate with one age fixed at each of `lines`, and then with it trailing the other by each of `beside`."""
     moving = ages[:, None]
-    fixed = np.broadcast_to(lines, (len(ages), len(lines)))
-    if max_age is not None:
-        fixed = np.hstack([fixed, moving * (1 - 4 * EPS), np.minimum(moving * (1 + 4 * EPS), max_age)])
-    return rate_of(process, fixed, moving) if swap else rate_of(process, moving, fixed)
-
-
-def _has_crease(process: Transmission, max_age: float) -> bool:
-    """Whether high differences across a = s dwarf those beside it, as they do for exp(-|a - s|)."""
-    centres = (0.01 + 0.98 * _probes(1.0, 64))[:, None]
-    rough = np.ones(len(centres), dtype=bool)
-    # A jump at a fixed age may lie beside one centre by chance, but not beside its close neighbour as well.
-    for shift, step in ((0, 2e-4), (1.2e-3, 1e-5)):
-        s = max_age * (centres + shift)
-        values = rate_of(process, s + step * max_age * (np.arange(27) - 13.3), s)
-        differences = np.abs(np.diff(values, 8, axis=1))
-        beside = np.maximum(differences[:, :3].max(axis=1), differences[:, -3:].max(axis=1))
-        rough &= differences[:, 7:12].max(axis=1) > 100 * beside + 1e-13 * values.max(axis=1)
-    return bool(rough.any())
+    values = along_lines(process, lines, swap, moving)
+    if not beside.size:
+        return values
+    trailing = moving - beside
+    inside = (trailing > 0) & (trailing < max_age)
+    return np.hstack([values, inside * along_lines(process, np.where(inside, trailing, moving), swap, moving)])
 
 
 def _summary(found: Resolution, error: Array) -> Survey:
