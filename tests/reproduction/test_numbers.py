@@ -106,7 +106,7 @@ def test_undeclared_jump_in_a_function_of_two_ages():
 
 def test_roughness_that_cannot_be_resolved_names_an_age():
     with pytest.raises(km.ConvergenceError, match=r"near age \d"):
-        single(50, 1, transmission=lambda a, s: 1.0 * (abs(a - s) < 5)).reproduction_number()
+        single(50, 1, transmission=lambda a, s: 1.0 * (a < 2 * s)).reproduction_number()
     with pytest.raises(km.ConvergenceError, match="near age"):
         single(1, 1, birth=lambda a: 1 / a).reproduction_number()
 

@@ -26,7 +26,7 @@ def gauss_basis(x: Array, q: int) -> Array:
 
 @lru_cache(maxsize=32)
 def exact_weights(n: int, q: int) -> Array:
-    """(n, q): values at n Chebyshev zeros -> the integral over [0, 1] of their interpolant times each basis function."""
+    """(n, q): values at n Chebyshev zeros -> the integral on [0, 1] of their interpolant times each of the basis."""
     x, w = gauss(n)
     return (lagrange(x, n).T * w) @ gauss_basis(x, q)
 
