@@ -7,7 +7,11 @@ from functools import cache
 from typing import Any
 
 from kermack import _checks as check
-from kermack._errors import ModelError, choice
+from kermack._errors import ConvergenceError, ModelError, choice, collecting, warn
+
+_BESIDE = 1e-4  # the relative distance at which a crossing is confirmed; arbitrary
+_ROUNDING = 1e-13  # an excess below this, relative to its scale, has no reliable sign
+_NOISE = 1e-7  # a step below this, relative to that scale, may be the error of the measure itself
 
 
 def critical_value(
@@ -29,14 +33,15 @@ def critical_value(
         rtol: The relative accuracy of the value.
         options: Passed to `reproduction_number` or `stability`, such as `step=`.
 
+    The value is confirmed by a change of sign around it. If the measure jumps over the threshold there, or stays
+    on it for a stretch, there is a warning.
+
     >>> import kermack as km
     >>> round(km.critical_value(km.cases.sars, 1e3, 5e4), 3)
     17058.389
     >>> round(km.critical_value(lambda share: km.cases.hepatitis_b(unprotected_births=share), 0, 1), 8)
     0.58454049
     """
-    from scipy.optimize import brentq
-
     lo = check.number("lo", lo, low=-check.HUGE)
     hi, rtol = check.number("hi", hi, low=lo, above=True), check.tolerance(rtol)
     try:
@@ -46,21 +51,118 @@ def critical_value(
     build = cache(model_at)
     of = threshold_of(build(lo), of, options)
 
-    @cache
-    def measure(x: float) -> float:
-        return (
-            build(x).stability(**options).growth_rate if of == "stability" else build(x).reproduction_number(**options)
-        )
+    search = _Search(build, of, options)
+    value = search.crossing(lo, hi, rtol)
+    for message in search.warnings[value]:  # those of the other trial values say nothing of the answer
+        warn(message)
+    return value
 
-    def excess(x: float) -> float:
-        return measure(x) if of == "stability" else math.tanh(measure(x) - 1)  # finite for an unbounded number
 
-    if excess(lo) * excess(hi) > 0:
-        name = "growth rate" if of == "stability" else "reproduction number"
-        raise ModelError(
-            f"no threshold lies between {lo:g} and {hi:g}: the {name} is {measure(lo):.6g} and {measure(hi):.6g} there"
+class _Search:
+    """Brent's method on the excess of a measure over its threshold. The bracket always holds a change of sign."""
+
+    def __init__(self, build: Callable[[float], Any], of: str, options: dict[str, Any]) -> None:
+        self.build, self.of, self.options = build, of, options
+        self.name = "growth rate" if of == "stability" else "reproduction number"
+        self.excesses: dict[float, float] = {}
+        self.shown: dict[float, str] = {}
+        self.warnings: dict[float, list[str]] = {}
+        self.bounded: set[float] = set()  # where the excess is known only to be negative
+
+    def excess(self, x: float) -> float:
+        if x not in self.excesses:
+            with collecting() as self.warnings[x]:
+                self.excesses[x], self.shown[x] = self._measure(x)
+            if math.isnan(self.excesses[x]):
+                raise ConvergenceError(f"the {self.name} at {x:g} is not a number")
+        return self.excesses[x]
+
+    def _measure(self, x: float) -> tuple[float, str]:
+        if self.of == "r0":
+            number = self.build(x).reproduction_number(**self.options)
+            return math.tanh(number - 1), f"{number:.6g}"  # finite for an unbounded number
+        found = self.build(x).stability(**self.options)
+        if not getattr(found, "growth_rate_is_bound", False):
+            return found.growth_rate, f"{found.growth_rate:.6g}"
+        self.bounded.add(x)
+        # A heavy tail gives every stable model the bound 0, which must not pass for the threshold.
+        largest = max(map(abs, self.excesses.values()), default=0.0)
+        return found.growth_rate or -(largest or 1.0), f"at most {found.growth_rate:.6g}"
+
+    def crossing(self, lo: float, hi: float, rtol: float) -> float:
+        ends = self.excess(lo), self.excess(hi)
+        rates = [abs(self.excess(x)) for x in (lo, hi) if x not in self.bounded]
+        scale = 1.0 if self.of == "r0" else max(rates, default=0.0)
+        # A limit may itself touch the threshold, as the growth rate does at R0 = 1, with the crossing further in.
+        for limit, other in ((lo, hi), (hi, lo)):
+            if abs(self.excess(limit)) <= _ROUNDING * scale:
+                inner = self._beside(limit, lo, hi, scale)[limit == lo]
+                if self.excess(inner) * self.excess(other) < 0:
+                    return self.crossing(min(inner, other), max(inner, other), rtol)
+        if min(ends) > 0 or max(ends) < 0:
+            for message in dict.fromkeys(self.warnings[lo] + self.warnings[hi]):
+                warn(message)
+            raise ModelError(
+                f"no threshold lies between {lo:g} and {hi:g}: "
+                f"the {self.name} is {self.shown[lo]} and {self.shown[hi]} there"
+            )
+        value = self._solve(lo, hi, rtol)
+        if not self._changes_sign(*self._beside(value, lo, hi, scale)) or self._jumps(value, lo, hi, scale):
+            value = self._solve(lo, hi, min(rtol, 1e-12))  # a loose bracket cannot tell a slope from a jump
+        left, right = self._beside(value, lo, hi, scale)
+        if not self._changes_sign(left, right):
+            raise ConvergenceError(
+                f"the {self.name} reaches its threshold at {value:.9g}, but does not cross it: it is "
+                f"{self.shown[left]} at {left:.9g} and {self.shown[right]} at {right:.9g}. Sweep the parameter first."
+            )
+        if self._jumps(value, lo, hi, scale):
+            warn(
+                f"the {self.name} does not pass through its threshold at {value:.9g}: it jumps there, "
+                f"from {self.shown[left]} to {self.shown[right]}"
+            )
+        elif right - left > max(3 * _BESIDE * abs(value), 1e-6 * (hi - lo)):
+            warn(
+                f"the {self.name} stays within rounding of its threshold near {value:.9g}, "
+                f"so the crossing is known only to lie between {left:.6g} and {right:.6g}"
+            )
+        return value
+
+    def _solve(self, lo: float, hi: float, rtol: float) -> float:
+        from scipy.optimize import brentq
+
+        value = float(brentq(self.excess, lo, hi, xtol=1e-40 * (hi - lo), rtol=rtol / 10, maxiter=2000))
+        self.excess(value)
+        return value
+
+    def _beside(self, value: float, lo: float, hi: float, scale: float) -> tuple[float, float]:
+        """A point on each side of `value`, as near as gives the excess a reliable sign, or else the limit."""
+
+        def towards(limit: float) -> float:
+            distance = max(_BESIDE * abs(value), 1e-15 * (hi - lo))
+            while distance < abs(limit - value):
+                x = value + math.copysign(distance, limit - value)
+                if abs(self.excess(x)) > _ROUNDING * scale:
+                    return x
+                distance *= 10
+            return limit
+
+        return towards(lo), towards(hi)
+
+    def _changes_sign(self, left: float, right: float) -> bool:
+        low, high = sorted((self.excess(left), self.excess(right)))
+        return low <= 0 <= high and low < high
+
+    def _jumps(self, value: float, lo: float, hi: float, scale: float) -> bool:
+        """Whether, on some side, the excess fails to shrink as the trial values close in."""
+        if self.excess(value) == 0:
+            return False
+        others = (x for x, excess in self.excesses.items() if excess * self.excess(value) <= 0)
+        bracket = sorted((value, min(others, key=lambda x: abs(x - value))))
+        return any(
+            abs(self.excess(near)) > max(abs(self.excess(far)) / 2, _NOISE * scale)
+            for near, far in zip(bracket, self._beside(value, lo, hi, scale), strict=True)
+            if near not in self.bounded and near != far
         )
-    return float(brentq(excess, lo, hi, xtol=1e-40 * (hi - lo), rtol=rtol / 10, maxiter=2000))
 
 
 def threshold_of(model: Any, of: str | None, options: dict[str, Any]) -> str:
