@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
-from kermack._errors import ModelError, choice
+from kermack._errors import ModelError, choice, warn
 
 Measures = dict[str, Callable[[], float]]
 
@@ -31,6 +31,15 @@ def measures_of(model: Any, names: Sequence[str] | None = None, step: float | No
     return {name: known[choice("measure", name, known)] for name in names or usual}
 
 
+def _of_leading_root(stability: Any, name: str) -> float:
+    if stability.growth_rate_is_bound:
+        warn(
+            f"the growth rate is only an upper bound, and the period is unknown: no root lies to the right of "
+            f"{stability.searched_to:.6g}, where the search ends"
+        )
+    return float(getattr(stability, name))
+
+
 def _known(model: Any, step: float | None) -> tuple[Measures, list[str]]:
     known: Measures
     if hasattr(model, "next_generation"):
@@ -41,8 +50,8 @@ def _known(model: Any, step: float | None) -> tuple[Measures, list[str]]:
     if hasattr(model, "stability"):
         found = cache(partial(model.stability, step))
         known = {
-            "growth_rate": lambda: found().growth_rate,
-            "period": lambda: found().period,
+            "growth_rate": lambda: _of_leading_root(found(), "growth_rate"),
+            "period": lambda: _of_leading_root(found(), "period"),
             "R0": partial(model.reproduction_number, step),
         }
         return known, list(known)

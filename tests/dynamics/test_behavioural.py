@@ -11,6 +11,8 @@ from scipy.signal import find_peaks
 import kermack as km
 from kermack import kernels
 
+scheme_is_the_subject = pytest.mark.filterwarnings("ignore:step=.* is too coarse")
+
 
 @pytest.mark.parametrize(
     ("alpha", "stages", "step", "root"),
@@ -64,6 +66,7 @@ def test_sars_limit_cycle():
 
 
 @pytest.mark.parametrize("kernel", [None, lambda t: math.exp(-t / 4)])
+@scheme_is_the_subject
 def test_deep_trough(kernel):
     run = behavioural_6_2(kernel).simulate(6000, 0.5)
     peaks = find_peaks(run.force)[0]
@@ -73,6 +76,7 @@ def test_deep_trough(kernel):
 
 
 @pytest.mark.parametrize("method", ["euler-trapezoidal", "trapezoidal"])
+@scheme_is_the_subject
 def test_comparison_schemes_lose_positivity_but_converge(method):
     run = behavioural_6_2().simulate(2.5, 0.5, method)
     assert min(run.force.min(), run.susceptible.min()) < 0
@@ -82,6 +86,7 @@ def test_comparison_schemes_lose_positivity_but_converge(method):
         assert values[-1] == approx(exact.series[name][-1], rel=1e-4)
 
 
+@scheme_is_the_subject
 def test_a_comparison_scheme_that_breaks_down_keeps_what_it_has():
     with pytest.warns(km.ModelWarning, match="no real solution at t = 3"):
         assert behavioural_6_2().simulate(30, 0.5, "trapezoidal").t[-1] == 2.5
@@ -122,6 +127,7 @@ def random_model(rng):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@scheme_is_the_subject
 def test_a_small_perturbation_grows_at_the_leading_root(seed):
     rng = np.random.default_rng(seed)
     model, h = random_model(rng), rng.uniform(0.1, 1)
@@ -173,6 +179,7 @@ def test_roots_are_the_eigenvalues_of_the_equivalent_ode(seed):
 
 
 @pytest.mark.parametrize("seed", range(15))
+@scheme_is_the_subject
 def test_the_scheme_stays_in_its_region(seed):
     rng = np.random.default_rng(seed)
     model, h = random_model(rng).scaled_to(10 ** rng.uniform(1.5, 2.5)), 10 ** rng.uniform(-1, 0.5)
@@ -223,6 +230,7 @@ def test_sufficient_conditions():
     assert not any(km.cases.sars().stability().conditions.values())
 
 
+@scheme_is_the_subject
 def test_instant_memory_can_be_unstable_at_a_step():
     model = km.Behavioural(
         kernels.Exponential(1), kernels.Dirac(), 1, 0.05, 0.9, lambda m: np.exp(-((300 * m) ** 4))
@@ -267,6 +275,7 @@ def test_a_step_that_crosses_the_threshold_warns():
         assert behavioural_6_1().scaled_to(1.05).equilibria(1).endemic is None
 
 
+@scheme_is_the_subject
 def test_a_power_law_at_a_step_decays_with_the_population():
     model = km.Behavioural(stats.lomax(2, scale=5), kernels.Exponential(1 / 30), 1e6, MU).scaled_to(0.7)
     assert [model.stability(step).growth_rate for step in (None, 1)] == approx([-MU, -MU], rel=0.01)

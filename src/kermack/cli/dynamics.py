@@ -158,7 +158,7 @@ def stability(scenario: "km.Scenario", at: str | None = None, **options: Any) ->
     subject = f"the scheme at step {found.step:g}" if found.step else "the continuous model"
     rows = [
         *((name, f"{value:.9g}") for name, value in state._asdict().items()),
-        ("growth rate", f"{'' if len(found.roots) else 'at most '}{found.growth_rate:.9g}{per_time(scenario)}"),
+        ("growth rate", f"{'at most ' * found.growth_rate_is_bound}{found.growth_rate:.9g}{per_time(scenario)}"),
         ("unstable roots", found.unstable_roots),
     ]
     for root in found.oscillations[:1]:
@@ -177,6 +177,7 @@ def stability(scenario: "km.Scenario", at: str | None = None, **options: Any) ->
         "at",
         "unstable_roots",
         "growth_rate",
+        "growth_rate_is_bound",
         "frequency",
         "period",
         "roots",

@@ -86,12 +86,15 @@ def stability(result: "km.Stability", ax: Axes | None, unit: str) -> Axes:
     ):
         if chosen.any():
             ax.plot(roots.real[chosen], roots.imag[chosen], marker, color=colour, label=f"{name} root")
-    reach = 1.3 * np.abs(roots.real).max(initial=0) or abs(result.searched_to) or 1
+    reach = 1.3 * np.abs(roots.real).max(initial=0) or 1.3 * abs(result.searched_to) or 1
     ax.set_xlim(-reach, reach)
+    if result.searched_to > -reach:
+        ax.axvspan(-reach, result.searched_to, color=GUIDE, alpha=0.2, lw=0, label="not searched")
     ax.axvspan(0, reach, color=COLOURS[1], alpha=0.08, lw=0)
     ax.axvline(0, color=GUIDE, lw=1, label="boundary of stability")
+    bound = f"\nNo root found: the growth rate is at most {result.growth_rate:.3g}" * result.growth_rate_is_bound
     ax.set_title(
-        f"The {result.at} equilibrium is {result.verdict}" + f" at step {result.step:g}" * bool(result.step),
+        f"The {result.at} equilibrium is {result.verdict}" + f" at step {result.step:g}" * bool(result.step) + bound,
         fontsize="medium",
     )
     ax.locator_params(axis="x", nbins=5)

@@ -13,11 +13,16 @@ from kermack._errors import ModelError, choice, warn
 from kermack._lazy import plots
 from kermack.dynamics.budget import count_steps
 from kermack.dynamics.endemic import march
+from kermack.dynamics.endemic.checks import require_renewal, warn_if_peak_is_narrow
+from kermack.dynamics.endemic.lasting import Lasting, as_infectivity
 from kermack.dynamics.endemic.response import Reciprocal, Response
 from kermack.dynamics.endemic.stability import Stability, analyse
 from kermack.dynamics.endemic.transforms import Transforms, total_variation
+from kermack.dynamics.peaks import Peak
 from kermack.dynamics.results import Trajectory
 from kermack.dynamics.scaling import Scalable
+from kermack.dynamics.step_check import warn_if_step_distorts
+from kermack.kernels.base import Kernel
 from kermack.kernels.function import as_kernel
 from kermack.kernels.grid import samples
 from kermack.quadrature.history import new_history
@@ -27,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _METHODS = ("nsfd", "euler-trapezoidal", "trapezoidal")
+_UNSCALED = 100  # an R0 above this is taken for that of a model that awaits `scaled_to`; arbitrary
 
 
 class State(NamedTuple):
@@ -64,6 +70,11 @@ class EndemicRun(Trajectory):
         """M, the information index."""
         return self.series["information"]
 
+    def peak(self, of: str = "incidence") -> Peak:
+        """The highest node of a series, with a warning if the step is too long to resolve it."""
+        warn_if_peak_is_narrow(of, self._total(of), self.step)
+        return super().peak(of)
+
     def plot(self, ax: "Axes | None" = None, *, of: str = "force", time_unit: str = "") -> "Axes":
         """Draw a series, with its equilibrium."""
         return plots().endemic_run(self, ax, of, time_unit)
@@ -78,7 +89,7 @@ class Behavioural(Scalable):
     Methods that take a `step` describe the non-standard scheme at that step, and without one the continuous model.
 
     Args:
-        infectivity: A. The model applies exp(-mu t) itself.
+        infectivity: A. The model applies exp(-mu t) itself, and only the product must be integrable.
         memory: K, of mass 1. `Dirac()` is a memory of the present alone.
         population: N.
         mortality: mu, which is also the birth rate.
@@ -108,17 +119,23 @@ class Behavioural(Scalable):
     initial_force: Callable[..., Any] | None = None
     initial_information: Callable[..., Any] | None = None
     _response: Response = field(init=False, repr=False)
+    _kernel: Kernel = field(init=False, repr=False)  # times exp(-_discount t), this is exp(-mu t) A
+    _discount: float = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         population = check.positive("population", self.population)
         check.store(
             self,
-            infectivity=as_kernel("infectivity", self.infectivity),
+            infectivity=as_infectivity(self.infectivity),
             memory=as_kernel("memory", self.memory, atom=True),
             population=population,
             mortality=check.positive("mortality", self.mortality),
             _response=Response(Reciprocal(0) if self.inhibition is None else self.inhibition, self.message),
         )
+        if isinstance(self.infectivity, Lasting):
+            check.store(self, _kernel=self.infectivity.among_survivors(self.mortality), _discount=0.0)
+        else:
+            check.store(self, _kernel=self.infectivity, _discount=self.mortality)
         if self.susceptible is not None:
             check.store(self, susceptible=check.number("susceptible", self.susceptible, high=population))
         if abs(self.memory.integral - 1) > 1e-6:
@@ -126,11 +143,12 @@ class Behavioural(Scalable):
         for name in ("inhibition", "message", "initial_force", "initial_information"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise ModelError(f"{name} must be a function or None, not {getattr(self, name)!r}")
-        number = check.number("population x the integral of infectivity", population * self.infectivity.integral)
+        number = check.number("population x the integral of infectivity", population * self._kernel.integral)
         if self._response.alpha is None:
-            # An unscaled model says little of the forces that it will reach, so R0 is capped here.
-            peak = self.infectivity._profile.values[self.infectivity._profile.tail() < 0.99].max(initial=0)
-            self._response.validate(min(number, 100) * (self.mortality + peak / (self.infectivity.integral or 1)))
+            peak = self._kernel._profile.values[self._kernel._profile.tail() < 0.99].max(initial=0)
+            reach = number * (self.mortality + peak / (self._kernel.integral or 1))
+            # An unscaled model says little of the forces that it will reach. Each result checks those that it does.
+            self._response.validate(reach if number <= _UNSCALED else self.mortality)
 
     def reproduction_number(self, step: float | None = None) -> float:
         """R0 = N INT exp(-mu t) A, or the scheme's R0(h)."""
@@ -157,14 +175,15 @@ class Behavioural(Scalable):
         g, mu, memory = self._response.g, self.mortality, self.memory
         missing = 0.0 if self.susceptible is None else self.population - self.susceptible
         force = mu * self.reproduction_number()
-        force += (self.population + max(mu - 1, 0) * missing) * total_variation(self.infectivity, mu)
+        force += (self.population + max(mu - 1, 0) * missing) * total_variation(self._kernel, self._discount)
         if force == math.inf:
             return State(self.population, force, force)
         t = np.append(0, memory._profile.t)
-        told = g(mu * missing * float(self.infectivity(0)))
+        told = g(mu * missing * float(self._kernel(0)))
         first = told * memory(t) if told else np.zeros(len(t))
         if step is None:
             return State(self.population, force, max(g(force), float(np.max(first + g(force) * memory.cumulative(t)))))
+        warn_if_step_distorts(self.reproduction_number(), self.reproduction_number(step), step)
         stepped = force + mu * self.reproduction_number(step)
         return State(self.population, stepped, max(g(force), float(first.max())) + g(stepped))
 
@@ -184,9 +203,10 @@ class Behavioural(Scalable):
         if not number:
             raise ModelError("with R0 = 0 there is no characteristic equation: infections end with the initial cases")
         if endemic is None or at not in (None, "endemic"):
-            return analyse(transforms, number, 0.0, 0.0, 0.0)
+            return analyse(transforms, self.mortality, number, 0.0, 0.0, 0.0)
         feedback, doubt = self._response.feedback(endemic.force)
-        return analyse(transforms, 1.0, feedback, doubt, self._response.beta(endemic.information) * endemic.force)
+        force = self._response.beta(endemic.information) * endemic.force
+        return analyse(transforms, self.mortality, 1.0, feedback, doubt, force)
 
     def simulate(self, t_end: float, step: float = 0.1, method: str = "nsfd") -> EndemicRun:
         """Run the first-order scheme, which is positive and bounded at every step.
@@ -211,14 +231,19 @@ class Behavioural(Scalable):
         default_force = self.initial_force is None
         # The scheme itself never looks at A(0), so with the user's own F_0 it may be infinite.
         skip = int(delayed and not default_force)
-        infectivity = np.append([0.0] * skip, samples(self.infectivity, step, len(t) - skip, first=skip))
-        infectivity *= np.exp(-self.mortality * t)
+        infectivity = np.append([0.0] * skip, samples(self._kernel, step, len(t) - skip, first=skip))
+        infectivity *= np.exp(-self._discount * t)
         memory = samples(self.memory, step, len(t))
         remembered = step * (transforms.memory_weight * np.append(0, memory[:-1]) if delayed else memory)
         history = new_history([infectivity, remembered], nodes)
 
         start = self.population if self.susceptible is None else self.susceptible
         force = self._initial("initial_force", t[:nodes], self.mortality * (self.population - start), infectivity)
+        if not force.any():
+            warn(
+                "the initial force of infection is 0 throughout the run, so nobody is ever infected: "
+                "give susceptible= below the population, or initial_force="
+            )
         history.far[0, :nodes] = force
         history.far[1, :nodes] = self._initial(
             "initial_information", t[:nodes], self._response.g(float(force[0])), memory
@@ -235,6 +260,8 @@ class Behavioural(Scalable):
         if delayed:
             march.nsfd(*arguments)
             np.minimum(out[0], self.population, out=out[0])  # rounding alone can cross it
+            require_renewal(out[1, :nodes], out[3, :nodes], force, infectivity, step)
+            self._response.validate(float(out[1].max()))
         else:
             nodes = march.trapezoidal(*arguments, euler=method == "euler-trapezoidal")
         series = dict(zip(("susceptible", "force", "information", "incidence"), out[:, :nodes], strict=True))
@@ -250,9 +277,8 @@ class Behavioural(Scalable):
         return values
 
     def _transforms(self, step: float | None) -> Transforms:
-        return Transforms(
-            self.infectivity, self.memory, self.mortality, None if step is None else check.positive("step", step)
-        )
+        step = None if step is None else check.positive("step", step)
+        return Transforms(self._kernel, self.memory, self._discount, step)
 
     def _equilibria(self, transforms: Transforms) -> Equilibria:
         from scipy.optimize import brentq
@@ -264,12 +290,15 @@ class Behavioural(Scalable):
                 f"step={transforms.step:g} gives R0(h) = {number:.6g}, on the other side of 1 from R0 = {exact:.6g}: "
                 "the scheme and the model disagree on whether the infection persists. Use a smaller step."
             )
+        elif transforms.step is not None:
+            warn_if_step_distorts(exact, number, transforms.step)
         if number <= 1 + 1e-14:
             return Equilibria(free, None)
         top = self.mortality * (number - 1)
+        response.validate(top)  # monotone functions leave room for one equilibrium only
 
         def excess(force: float) -> float:
-            return response.beta(response.g(force)) * (top - force + self.mortality) - self.mortality
+            return response.beta_or_zero(force) * (top - force + self.mortality) - self.mortality
 
         force = top if excess(top) >= 0 else brentq(excess, 0, top, xtol=1e-300, rtol=1e-15, maxiter=2000)
         if abs(excess(force)) > 1e-6 * self.mortality:

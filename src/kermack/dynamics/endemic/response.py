@@ -42,11 +42,16 @@ class Response:
     def beta(self, information: float) -> float:
         return _value("inhibition", self.inhibition, information, 1 + 1e-12)
 
+    def beta_or_zero(self, force: float) -> float:
+        """beta(g(F)) at a trial force. A formula such as 1 - M / 2 may run out beyond the forces that occur."""
+        information = self.g(force)
+        return self.beta(information) if _call("inhibition", self.inhibition, information) > 0 else 0.0
+
     def g(self, force: float) -> float:
         return force if self.message is None else _value("message", self.message, force, math.inf)
 
     def validate(self, force: float) -> None:
-        """Check both functions at the forces that the model can reach, up to about `force`."""
+        """Check both functions up to `force`, or to where the inhibition has stopped all contact."""
         if self.alpha is not None:
             return
         if self.g(0.0) != 0:
@@ -54,11 +59,14 @@ class Response:
         if abs(self.beta(0.0) - 1) > 1e-12:
             raise ModelError(f"inhibition must be 1 at 0, not {self.beta(0.0):g}")
         forces = np.append(0, force * np.geomspace(1e-12, 1, 400))
-        information = np.array([self.g(x) for x in forces.tolist()])
-        _require_monotone("message must not fall", forces, information)
-        _require_monotone(
-            "inhibition must not rise", information, -np.array([self.beta(x) for x in information.tolist()])
-        )
+        information, beta = [], []
+        for x in forces.tolist():
+            information.append(self.g(x))
+            beta.append(self.beta_or_zero(x))
+            if beta[-1] == 0:
+                break
+        _require_monotone("message must not fall", forces, np.array(information))
+        _require_monotone("inhibition must not rise", np.array(information), -np.array(beta))
 
     def feedback(self, force: float) -> tuple[float, float]:
         """c = d log beta(g(F)) / d log F at `force`, and a bound on its error."""
@@ -66,7 +74,7 @@ class Response:
             return -self.alpha * force / (1 + self.alpha * force), 0.0
 
         def slopes(h: float) -> Array:
-            y = np.log([max(self.beta(self.g(force * math.exp(k * h))), 1e-300) for k in range(-4, 5)])
+            y = np.log([max(self.beta_or_zero(force * math.exp(k * h)), 1e-300) for k in range(-4, 5)])
             sided = np.array([-25, 48, -36, 16, -3]) / (12 * h)
             return np.array([y[4:] @ sided, -y[4::-1] @ sided])
 
@@ -79,12 +87,16 @@ class Response:
         )
 
 
-def _value(name: str, function: Callable[..., Any], x: float, high: float) -> float:
+def _call(name: str, function: Callable[..., Any], x: float) -> float:
     try:
         with np.errstate(all="ignore"):
-            value = float(function(np.float64(x)))
+            return float(function(np.float64(x)))
     except Exception as error:
         raise ModelError(f"{name} failed when called with {x:g}: {type(error).__name__}: {error}") from error
+
+
+def _value(name: str, function: Callable[..., Any], x: float, high: float) -> float:
+    value = _call(name, function, x)
     if not 0 <= value <= high or value == math.inf:
         need = "1 at 0, and must not rise or be negative" if high < 2 else "finite and not negative"
         raise ModelError(f"{name} is {value:g} at {x:g}, but must be {need}")

@@ -18,7 +18,7 @@ from kermack._checks import Array
 from kermack._errors import ConvergenceError
 from kermack._lazy import plots
 from kermack.dynamics.endemic.transforms import Transforms
-from kermack.quadrature.roots import Problem, rightmost
+from kermack.quadrature.roots import Bounds, Problem, rightmost
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +34,7 @@ class Stability:
         at: "endemic" or "disease-free".
         unstable_roots: How many roots are clearly unstable; a complex pair counts as two.
         growth_rate: The real part of the leading root. With no root to the right of `searched_to`, it is
-            that bound: the kernels' own tails then set the decay.
+            that bound, and `growth_rate_is_bound` is true.
         roots: All roots with a real part above `searched_to`, rightmost first, conjugates included.
         searched_to: How far left the list of roots is complete.
         conditions: Whether each sufficient condition for stability that applies here holds.
@@ -54,6 +54,11 @@ class Stability:
     def stable(self) -> bool:
         """Whether the verdict is "stable"."""
         return self.verdict == "stable"
+
+    @property
+    def growth_rate_is_bound(self) -> bool:
+        """Whether no root was found, so that the growth rate is at most `growth_rate`, and no period is known."""
+        return not len(self.roots)
 
     @property
     def frequency(self) -> float:
@@ -82,12 +87,14 @@ class Stability:
 
     def __repr__(self) -> str:
         period = f", period {self.period:.6g}" if self.frequency else ""
-        return f"Stability({self.at} equilibrium is {self.verdict}; growth rate {self.growth_rate:.6g}{period})"
+        rate = "at most " * self.growth_rate_is_bound + f"{self.growth_rate:.6g}"
+        return f"Stability({self.at} equilibrium is {self.verdict}; growth rate {rate}{period})"
 
 
-def analyse(transforms: Transforms, number: float, feedback: float, doubt: float, force: float) -> Stability:
+@np.errstate(all="ignore")  # trial points may overflow; a value that counts is checked where it is used
+def analyse(transforms: Transforms, mu: float, number: float, feedback: float, doubt: float, force: float) -> Stability:
     """The verdict for R = `number`, c = `feedback` (known to within `doubt`) and beta F = `force`."""
-    mu, step, remembers = transforms.mortality, transforms.step, feedback != 0
+    step, remembers = transforms.step, feedback != 0
 
     def f(w: Array) -> Array:
         loop = number * transforms.infectivity(w)
@@ -96,23 +103,27 @@ def analyse(transforms: Transforms, number: float, feedback: float, doubt: float
         return (transforms.derivative(w) + mu) * (1 - loop) + force if force else 1 - loop
 
     @cache
-    def bounds(x: float) -> tuple[float, float]:
+    def bounds(x: float) -> Bounds:
         """A root needs R |a| (1 + |c k|) + beta F / |D + mu| >= 1, which fails at high frequencies."""
-        frequencies = slowest * 1.15 ** np.arange(220)
+        frequencies = slowest * 1.15 ** np.arange(220 + 5 * octaves)
         effective = np.sin(np.minimum(frequencies * step, math.pi / 2)) / step if step else frequencies
-        a, k, lag = transforms.envelopes(x, effective, remembers)
+        a, k, lags = transforms.envelopes(x, effective, remembers)
         clear = number * a * (1 + abs(feedback) * k) + force / effective < 0.95
         height = float(frequencies[clear.argmax()]) if clear.any() else math.inf
-        # The scheme's roots repeat with the period 2 pi / h. Go a little past z < 0, where one may lie.
-        return min(height, 1.0371 * math.pi / step) if step else height, 1.5 / (lag + (step or 0))
+        spacing, coarse = (1.5 / max(lag + (step or 0), 1e-300) for lag in lags)
+        return Bounds(min(height, ceiling), spacing, coarse)
 
-    slowest = 0.01 / transforms.envelopes(0.0, np.ones(1), remembers)[2]
+    # The scheme's roots repeat with the period 2 pi / h. Go a little past z < 0, where one may lie.
+    ceiling = 1.0371 * math.pi / step if step else math.inf
+    longest = transforms.envelopes(0.0, np.ones(1), remembers)[2].longest
+    slowest = 0.01 / longest
+    octaves = math.ceil(math.log2(1 + mu * longest))  # by which a heavy tail outlasts a lifetime
     # For Re w >= 0 the term in beta F only helps, and the transforms are largest on the real axis.
-    x = slowest * 2.0 ** np.arange(3, 70) + 0j
+    x = slowest * 2.0 ** np.arange(3, 70 + octaves) + 0j
     clear = number * transforms.infectivity(x).real * (1 + abs(feedback) * transforms.memory(x).real) < 0.9
     if not clear.any():
         raise ConvergenceError("the growth rate is too large to bound: check the units of the kernels")
-    upper, line = rightmost(Problem(f, transforms.floor(remembers), float(x[clear.argmax()].real), bounds))
+    upper, line = rightmost(Problem(f, transforms.floor(remembers), float(x[clear.argmax()].real), bounds, ceiling))
 
     roots = []
     for root in upper.tolist():
@@ -120,11 +131,11 @@ def analyse(transforms: Transforms, number: float, feedback: float, doubt: float
         if turn < 1 + 1e-8:
             roots += [root] if root.imag == 0 or turn > 1 - 1e-8 else [root, root.conjugate()]
     found = np.array(roots, dtype=complex)
-    blur = (1e-10 + 10 * doubt) * np.abs(found) + 1e-13 * bounds(0.0)[1]
+    blur = (1e-10 + 10 * doubt) * np.abs(found) + 1e-13 * bounds(0.0).spacing
     unstable = int(np.sum(found.real > blur))
-    verdict = "unstable" if unstable else "marginal" if np.any(found.real >= -blur) else "stable"
+    verdict = "unstable" if unstable else "marginal" if line > 0 or np.any(found.real >= -blur) else "stable"
     conditions = _conditions(transforms, feedback, slowest) if force else {"below threshold": number < 1}
-    growth = float(found[0].real) if roots else line
+    growth = float(found[0].real) if roots else line + 0.0  # not -0
     return Stability(
         verdict, "endemic" if force else "disease-free", unstable, growth, found, line, conditions, step or 0.0
     )

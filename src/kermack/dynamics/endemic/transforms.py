@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +12,34 @@ from kermack.kernels.base import Kernel
 from kermack.kernels.grid import GridTransform, samples
 
 _MISSED = 1e-6
+# A kernel that changes no faster than t to this power has lost its ripples in the transform by the frequency at
+# which a graded contour (see `roots.GRADING`) stops resolving them.
+_STEEP = 15
+
+
+class Lags(NamedTuple):
+    """The ages that set how quickly a transform varies with frequency."""
+
+    longest: float  # nearly all of the mass is earlier
+    sharp: float  # the last jump, kink or steep flank before that
 
 
 class Transforms:
-    """`infectivity(w)` is the transform of exp(-mu t) A over its value `mass` at 0; `memory(w)` is 1 at 0 too."""
+    """`infectivity(w)` is the transform of exp(-mu t) A over its value `mass` at 0; `memory(w)` is 1 at 0 too.
 
-    def __init__(self, infectivity: Kernel, memory: Kernel, mortality: float, step: float | None) -> None:
-        self.kernels, self.mortality, self.step = (infectivity, memory), mortality, step
+    `discount` is the mortality that `infectivity` does not yet include.
+    """
+
+    def __init__(self, infectivity: Kernel, memory: Kernel, discount: float, step: float | None) -> None:
+        self.kernels, self.discount, self.step = (infectivity, memory), discount, step
         self.atom = memory._atom / memory.integral
         self._a: Callable[[Array], Array] = infectivity._laplace
         self.memory_weight = 1 / memory.integral
-        self.mass = self.exact_mass = max(float(self._a(np.array([mortality + 0j]))[0].real), 0.0)
+        self.mass = self.exact_mass = max(float(self._a(np.array([discount + 0j]))[0].real), 0.0)
         if step is None:
             return
         self._a = self._grid = GridTransform(infectivity, step)
-        self.mass = max(float(self._a(np.array([mortality + 0j]))[0].real), 0.0)
+        self.mass = max(float(self._a(np.array([discount + 0j]))[0].real), 0.0)
         self._k, self._first = GridTransform(memory, step), step * float(samples(memory, step, 1)[0])
         remembered = self._first + float(self._k(np.zeros(1, complex))[0].real)
         self.memory_weight = (1 - self.atom) / remembered if remembered else 0.0
@@ -35,7 +49,7 @@ class Transforms:
                 raise ModelError(f"at step={step:g} the grid misses the {name}, {kernel!r}: use a smaller step")
 
     def infectivity(self, w: Array) -> Array:
-        return self._a(w + self.mortality) / self.mass
+        return self._a(w + self.discount) / self.mass
 
     def memory(self, w: Array) -> Array:
         if self.step is None:
@@ -53,16 +67,16 @@ class Transforms:
             a, k = (max((_reach(part) for _, part in kernel._terms), default=-math.inf) for kernel in self.kernels)
         else:
             a, k = self._grid.reach, self._k.reach
-        return min(max(a - self.mortality, k if with_memory else -math.inf), 0.0)
+        return min(max(a - self.discount, k if with_memory else -math.inf), 0.0)
 
-    def envelopes(self, x: float, frequencies: Array, with_memory: bool) -> tuple[Array, Array, float]:
-        """Bounds on both transforms for Re w >= x and |Im w| >= each frequency, and the longest lag that matters."""
-        a, lag = _envelope(self.kernels[0], x + self.mortality, frequencies, self.step and self.step / 2)
+    def envelopes(self, x: float, frequencies: Array, with_memory: bool) -> tuple[Array, Array, Lags]:
+        """Bounds on both transforms for Re w >= x and |Im w| >= each frequency, and the lags that matter."""
+        a, lag = _envelope(self.kernels[0], x + self.discount, frequencies, self.step and self.step / 2)
         if not with_memory or self.atom == 1:
             return a / self.mass, np.ones(len(a)), lag
         k, remembered = _envelope(self.kernels[1], x, frequencies, self.step and 0.0)
         delay = math.exp(-x * (self.step or 0))
-        return a / self.mass, self.atom + self.memory_weight * delay * k, max(lag, remembered)
+        return a / self.mass, self.atom + self.memory_weight * delay * k, Lags(*map(max, lag, remembered))
 
 
 def _reach(kernel: Kernel) -> float:
@@ -70,7 +84,7 @@ def _reach(kernel: Kernel) -> float:
     return kernel._abscissa or kernel._profile.reach
 
 
-def _envelope(kernel: Kernel, x: float, frequencies: Array, first: float | None) -> tuple[Array, float]:
+def _envelope(kernel: Kernel, x: float, frequencies: Array, first: float | None) -> tuple[Array, Lags]:
     """By parts, a transform is at most the mass before any age, plus the variation after it over the frequency.
 
     A sum over a grid that begins after `first` needs the variation alone.
@@ -82,13 +96,24 @@ def _envelope(kernel: Kernel, x: float, frequencies: Array, first: float | None)
         tilted = np.exp(np.minimum(np.log(profile.values[keep]) - x * t, 600))
     variation = tilted + np.cumsum(np.abs(np.diff(tilted, append=0))[::-1])[::-1]
     mass = np.cumsum(np.maximum(tilted, np.append(0, tilted[:-1])) * np.diff(t, prepend=0))
-    lag = float(t[np.argmax(mass >= 0.999 * mass[-1])])
+    lag = _lags(t[: np.argmax(mass >= 0.999 * mass[-1]) + 2], tilted, kernel.breakpoints)
     margin = 1.1  # for what lies between the samples
     if first is not None:
         return margin * variation[max(int(np.searchsorted(t, first)) - 1, 0)] / frequencies, lag
     splits = slice(None, None, max(len(t) // 60, 1))
     head = np.maximum(mass[splits], kernel._cumulative(t[splits]) * np.exp(np.minimum(-x * t[splits], 0)) * (x <= 0))
     return margin * (head + variation[splits] / frequencies[:, None]).min(axis=1), lag
+
+
+def _lags(t: Array, values: Array, breakpoints: tuple[float, ...]) -> Lags:
+    """From samples that end one past the longest lag."""
+    weights = values[: len(t)] * t
+    logs = np.log(np.maximum(weights, 1e-9 * weights.max() + 1e-300))
+    steep = t[1:][np.abs(np.diff(logs)) > _STEEP * np.diff(np.log(t))]
+    longest = float(t[-2:][0])
+    # A kernel that is cut off has its last jump just after nearly all of its mass.
+    sharp = max([steep.max(initial=0), *(age for age in breakpoints if age < 2 * longest)])
+    return Lags(longest, min(float(sharp), longest))
 
 
 def total_variation(kernel: Kernel, mortality: float) -> float:
