@@ -1,4 +1,4 @@
-"""Any function, or SciPy distribution, as a kernel."""
+"""Any function as a kernel, and whatever else stands for one."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,10 +9,9 @@ import numpy as np
 
 from kermack import _checks as check
 from kermack._checks import EPS, Array
-from kermack._errors import ConvergenceError, ModelError
+from kermack._errors import ConvergenceError, ModelError, warn
 from kermack.kernels.base import Kernel
-from kermack.kernels.distributions import Gamma
-from kermack.kernels.linear import PiecewiseLinear, Tabulated
+from kermack.kernels.linear import PiecewiseLinear
 from kermack.kernels.profile import Profile
 from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import spread
@@ -23,6 +22,7 @@ _OFFSET = 1.0003  # keeps the scan off the round ages where formulas change
 _WIDE = _OFFSET * 2.0 ** np.arange(-60, 70, 1 / _PER_OCTAVE)
 _SCAN = np.union1d(_WIDE, _OFFSET * 2.0 ** np.arange(-4, 14, 1 / 512))
 _ROUNDING = 1e-13  # of a kernel's typical value: what a difference such as 1 - cdf may leave in place of zero
+_LOST_MASS = 0.02  # arbitrary, and the same as for a table of masses
 
 
 class Function(Kernel):
@@ -174,44 +174,6 @@ def _typical(t: Array, values: Array) -> float:
     return float(values[weights.argmax()]) if weights.any() else 0.0
 
 
-class Distribution(Function):
-    """The part of a continuous SciPy distribution on positive ages."""
-
-    def __init__(self, frozen: Any) -> None:
-        self._frozen = frozen
-        lo, hi = map(float, frozen.support())
-        if not hi > 0:
-            raise ModelError(f"the distribution has invalid parameters, or no mass at positive ages: support {lo, hi}")
-        self._quantiles = np.asarray((getattr(frozen, "ppf", None) or frozen.icdf)(np.linspace(0.001, 0.999, 65)))
-        super().__init__(self._pdf, [lo] if lo > 0 else [], hi)
-
-    def _pdf(self, t: Array) -> Array:
-        values = self._frozen.pdf(t)
-        return np.where(np.isinf(values) & (t > 0), 0, values)  # the pole itself has no mass
-
-    def _scan(self, extra: Array) -> Profile:
-        return super()._scan(np.append(extra, self._quantiles[self._quantiles > 0]))
-
-    def _cumulative(self, t: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self._frozen.cdf(t) - self._frozen.cdf(0)
-
-    def _survival(self, t: Array) -> Array:
-        beyond = getattr(self._frozen, "sf", None) or self._frozen.ccdf
-        with np.errstate(all="ignore"):
-            return beyond(t) / beyond(0)
-
-    def _repaired(self, table: Pieces, error: Array) -> Pieces:
-        # Floats are too sparse to close in on an infinite density away from 0, but the cdf knows the mass.
-        coefficients = table.coefficients.copy()
-        missing = (np.diff(self._cumulative(table.edges)) - table.masses) / np.diff(table.edges)
-        coefficients[:, 0] += np.where(error > 1e-14, missing, 0)
-        return Pieces(table.edges, coefficients)
-
-    def __repr__(self) -> str:
-        return f"scipy.stats.{getattr(getattr(self._frozen, 'dist', None), 'name', type(self._frozen).__name__)}"
-
-
 def as_kernel(name: str, given: Any, *, atom: bool = False) -> Kernel:
     """Whatever stands for a kernel, as one. Only a memory may have an `atom` at age 0."""
     try:
@@ -220,22 +182,16 @@ def as_kernel(name: str, given: Any, *, atom: bool = False) -> Kernel:
         raise type(error)(f"{name}: {error}") from error.__cause__
     if kernel._atom and not atom:
         raise ModelError(f"{name} cannot be a Dirac kernel, which serves as a memory only")
+    if is_distribution(given) and kernel.integral < 1 - _LOST_MASS:
+        warn(
+            f"{name}: the mass of {kernel!r} at positive ages adds up to {kernel.integral:.4g}, not 1. "
+            "It is not rescaled: to keep all of the mass, truncate the distribution at 0."
+        )
     return kernel
 
 
 def is_distribution(given: Any) -> bool:
     return hasattr(given, "pdf") or hasattr(given, "pmf")
-
-
-def _as_gamma(frozen: Any) -> Gamma | None:
-    """Its closed forms are quicker, and its transform reaches further."""
-    if (
-        getattr(getattr(frozen, "dist", None), "name", "") not in ("expon", "erlang", "gamma")
-        or frozen.support()[0] != 0
-    ):
-        return None
-    shape = float(f"{frozen.mean() ** 2 / frozen.var():.15g}")
-    return Gamma(shape, frozen.mean() / shape)
 
 
 def _convert(given: Any) -> Kernel:
@@ -245,15 +201,10 @@ def _convert(given: Any) -> Kernel:
         if given.values.ndim != 1 or np.isinf(given.edges[-1]):
             raise ModelError("as a kernel, Steps needs one value for each class and a finite last edge")
         return PiecewiseLinear(given.edges, given.values, given.values, repr(given))
-    if hasattr(given, "freeze"):
-        raise ModelError("freeze the distribution with its parameters, as in scipy.stats.gamma(2, scale=3)")
-    if hasattr(given, "pmf") and not hasattr(given, "pdf"):
-        days = np.arange(min(given.isf(1e-15), 1e5) + 2)
-        if not abs(given.pmf(days).sum() - 1) < 1e-9:
-            raise ModelError("a discrete distribution must have its mass on the days 0 to 100,000")
-        return Tabulated.from_masses(days, given.pmf(days))
-    if hasattr(given, "pdf") and hasattr(given, "support"):
-        return _as_gamma(given) or Distribution(given)
+    if is_distribution(given) and hasattr(given, "support"):
+        from kermack.kernels.from_scipy import from_scipy  # it builds on Function
+
+        return from_scipy(given)
     if not callable(given):
         raise ModelError(f"expected a kernel, a function of age or a frozen scipy.stats distribution, not {given!r}")
     owner = getattr(given, "__self__", None)  # k.survival has its kinks where k has its jumps
