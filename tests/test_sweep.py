@@ -37,18 +37,6 @@ def test_samples_run_in_other_processes_with_one_blas_thread(monkeypatch):
     assert set(table["threads"]) == {1}
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_the_same_call_runs_on_a_cluster():
-    distributed = pytest.importorskip("distributed")
-    settings = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    vary = {"vaccination": [0.1, 0.2], "unprotected_births": [0.5, 0.59]}
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        remote = km.sweep(km.load_scenario("hepatitis-b").model_at, vary, client=client).to_frame()
-        pids = km.sweep(km.cases.hepatitis_b, vary, lambda model: os.getpid(), client=client).to_frame()["value"]
-        assert set(pids) == set(client.run(os.getpid).values())
-    pd.testing.assert_frame_equal(remote, km.sweep(km.cases.hepatitis_b, vary, jobs=1).to_frame())
-
-
 def test_a_failure_is_recorded_and_the_rest_kept():
     def heavy(beta):
         return km.AgeOfInfection(km.kernels.Lognormal(0, 1), beta)

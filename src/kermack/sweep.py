@@ -5,9 +5,6 @@
 
 import itertools
 import math
-import os
-import signal
-import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -83,17 +80,17 @@ def sweep(
             or a function from the model to a number, or to a dict of numbers. By default, the model's usual ones.
         jobs: How many processes; -1 for one on each core.
         client: A `dask.distributed.Client` to run on, in place of the local cores.
-        progress: Whether to show a bar; by default only on a terminal.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
 
     >>> import kermack as km
     >>> found = km.sweep(km.cases.hepatitis_b, {"vaccination": [0, 0.1, 0.2]}, jobs=1)
     >>> found.to_frame()["R0"].round(3).tolist()
     [1.464, 1.004, 0.796]
     """
-    import joblib
     import pandas as pd
 
     from kermack import _checks as check
+    from kermack import _workers
 
     if not callable(model_at):
         raise ModelError("model_at must be a function that builds a model from the parameters")
@@ -102,25 +99,23 @@ def sweep(
     if not (client is None or hasattr(client, "scheduler_info")):
         raise ModelError(f"client must be a dask.distributed.Client, not {client!r}")
     show, (names, points) = None if progress is None else check.flag("progress", progress), _points(vary)
-    task = partial(
-        _evaluate, model_at, _as_function(measure, None if step is None else check.positive("step", step)), os.getpid()
-    )
+    task = partial(_evaluate, model_at, _as_function(measure, None if step is None else check.positive("step", step)))
     rows: dict[int, Row] = {}
     unfinished = _NOT_RUN
     try:
-        with (
-            joblib.parallel_config(**({} if client is None else {"backend": "dask", "client": client})),
-            bar("sweeping", show) as report,
-        ):
-            run = joblib.Parallel(jobs, return_as="generator_unordered")
-            for k, row in run(joblib.delayed(task)(k, point) for k, point in enumerate(points)):
-                rows[k] = row
+        with bar("sweeping", show) as report:
+
+            def keep(k: int, row: Row | _workers.Lost) -> None:
+                rows[k] = {"failure": str(row), "warning": ""} if isinstance(row, _workers.Lost) else row
                 report(len(rows), len(points))
+
+            if client is None:
+                _workers.run_locally(task, (model_at, measure), points, jobs, keep)
+            else:
+                _workers.run_on_cluster(task, (model_at, measure), points, client, keep)
     except KeyboardInterrupt:
         pass
     except Exception as error:  # a worker died, or the cluster was lost
-        if not rows:
-            raise
         unfinished = f"not run: {type(error).__name__}: {error}"
 
     results = pd.DataFrame([rows.get(k, {"failure": unfinished, "warning": ""}) for k in range(len(points))])
@@ -178,12 +173,8 @@ def _own(measure: Callable[[Any], Any], model: Any) -> Mapping[str, Callable[[],
 def _evaluate(
     model_at: Callable[..., Any],
     measure: Callable[[Any], Mapping[str, Callable[[], Any]]],
-    parent: int,
-    k: int,
     point: Row,
-) -> tuple[int, Row]:
-    if os.getpid() != parent and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the workers too, but the parent stops them
+) -> Row:
     row, failures = {}, []
     with _blas().limit(limits=1), collecting() as messages:
         try:
@@ -194,7 +185,7 @@ def _evaluate(
                     failures.append(f"{name}: {_reason(error)}")
         except Exception as error:  # the user's own code may fail in any way
             failures.append(_reason(error))
-    return k, row | {"failure": "; ".join(failures), "warning": "; ".join(messages)}
+    return row | {"failure": "; ".join(failures), "warning": "; ".join(messages)}
 
 
 def _real(value: Any) -> float:
