@@ -201,10 +201,14 @@ def init(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. A mistake is one line on stderr."""
+    if sys.stderr is None:  # closed, and print would fall back on stdout
+        sys.stderr = io.StringIO()
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
+        if isinstance(stream, io.TextIOWrapper) and not stream.closed:
             stream.reconfigure(errors="backslashreplace")
     try:
+        if sys.stdout is None or sys.stdout.closed:
+            raise km.ModelError(f"standard output is closed. To discard it, send it to {os.devnull}")
         command = typer.main.get_command(app)
         code = command.main(
             list(sys.argv[1:] if arguments is None else arguments) or ["--help"], "kermack", standalone_mode=False
@@ -214,7 +218,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        _drop_unwritable_output()
         return 1
     except (km.ModelError, km.ConvergenceError, OSError, MemoryError) as error:
         code, message = 1, str(error) or "out of memory"
@@ -222,5 +226,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not hasattr(error, "format_message"):  # Typer's usage errors have no public base class
             raise
         code, message = 2, f"{error.format_message().rstrip('.')}. See kermack --help."
+    _drop_unwritable_output()
     print(f"kermack: {printable(message)}", file=sys.stderr)
     return code
+
+
+def _drop_unwritable_output() -> None:
+    """Or Python complains again as it exits."""
+    try:
+        if sys.stdout is not None and not sys.stdout.closed:
+            sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

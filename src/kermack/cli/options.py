@@ -16,7 +16,7 @@ Settings = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Change a parameter, or a key of [model] or [run]. Repeatable."),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON, with the version, the inputs and the method.")]
-Out = Annotated[Path | None, Option(metavar="FILE", help="Write the table as CSV.")]
+Out = Annotated[Path | None, Option(metavar="FILE", help="Write the table as CSV; - for standard output.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Save a figure: .png, .pdf, .svg or .eps.")]
 Step = Annotated[float | None, Option(help="Use the scheme at this step, in place of the continuous model.")]
 Method = Annotated[str | None, Option(help="The scheme: gregory, nsfd or discrete-time.")]

@@ -5,11 +5,12 @@ import json
 import math
 import os
 import secrets
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from kermack._errors import ModelError
 
@@ -62,7 +63,7 @@ def _inert(text: object) -> object:
     return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)
 
 
-def write_csv(frame: Any, stream: io.BufferedWriter) -> None:
+def write_csv(frame: Any, stream: IO[Any]) -> None:
     frame = frame.rename(columns=_inert)
     for name in frame.select_dtypes(exclude="number"):
         frame[name] = frame[name].map(_inert)
@@ -70,7 +71,13 @@ def write_csv(frame: Any, stream: io.BufferedWriter) -> None:
 
 
 def write_figure(panels: Sequence[Callable[[Any], Any]], title: str, suffix: str, stream: io.BufferedWriter) -> None:
-    from matplotlib.figure import Figure
+    # A file needs no backend, and Matplotlib will not load if this names one that is missing.
+    backend = os.environ.pop("MPLBACKEND", None)
+    try:
+        from matplotlib.figure import Figure
+    finally:
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
 
     from kermack.plot.style import literal
 
@@ -82,8 +89,27 @@ def write_figure(panels: Sequence[Callable[[Any], Any]], title: str, suffix: str
     figure.savefig(stream, format=suffix[1:].lower(), dpi=200)
 
 
+def _is_open_as(path: Path, stream: IO[str]) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(stream.fileno()))
+    except (OSError, ValueError):  # no such file, or a stream without one
+        return False
+
+
+def is_stdout(path: Path) -> bool:
+    """Whether it is "-", or any name for where standard output goes."""
+    return str(path) in ("-", "/dev/stdout") or _is_open_as(path, sys.stdout)
+
+
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:
     """Before a long run, not after it."""
+    try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()
+    except OSError as error:  # such as a loop of symbolic links
+        raise ModelError(f"cannot write {path}: {error.strerror}") from None
+    if is_stdout(path) or _is_open_as(path, sys.stderr) or path.parent.resolve() == Path("/dev/fd").resolve():
+        raise ModelError(f"cannot write {path}: it is a stream that is already open. Name a file of its own")
     if not path.parent.is_dir():
         raise ModelError(f"cannot write {path}: the folder {path.parent} does not exist")
     if path.exists() and not path.is_file():

@@ -33,6 +33,10 @@ def answer(
         raise ModelError(f"--plot needs a name that ends in {', '.join(output.FIGURE_FORMATS)}, not {plot}")
     if out and (out.suffix.lower() in (".xlsx", ".xls", ".json", *output.FIGURE_FORMATS)):
         raise ModelError(f"--out writes CSV, so it cannot write {out}")
+    piped = out is not None and output.is_stdout(out)
+    if piped and as_json:
+        raise ModelError(f"--out {out} and --json would both write to standard output: give --out a file")
+    out = None if piped else out
     with collecting() as warnings:
         try:
             scenario, chosen = _load(command, source, settings, options)
@@ -54,6 +58,9 @@ def answer(
         finally:
             for message in warnings:
                 print(f"kermack: warning: {output.printable(message)}", file=sys.stderr)
+    if piped and report.frame:
+        sys.stdout.flush()
+        output.write_csv(report.frame(), getattr(sys.stdout, "buffer", sys.stdout))
     if as_json:
         head = {"format": FORMAT, "version": km.__version__, "command": command}
         body = {"inputs": scenario.inputs | {"options": chosen}, "method": report.method, "results": report.results}
@@ -61,7 +68,7 @@ def answer(
     else:
         saved = [f"Wrote {path}" for path in (out, plot if report.panels else None) if path]
         lines = [scenario.title, ""] * bool(scenario.title) + report.lines + [""] * bool(saved) + saved
-        print("\n".join(map(output.printable, lines)))
+        print("\n".join(map(output.printable, lines)), file=sys.stderr if piped else sys.stdout)
     return report.exit_code
 
 

@@ -27,7 +27,13 @@ def prepare(ax: Axes | None, x: str, y: str, unit: str = "") -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+        try:
+            ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+        except (ImportError, RuntimeError) as error:
+            raise ModelError(
+                f"Matplotlib cannot open a figure: {error}. Unset MPLBACKEND, or choose a backend that is "
+                'installed, as with matplotlib.use("agg")'
+            ) from error
     if not isinstance(unit, str):
         raise ModelError(f'time_unit must be a word, such as "days", not {unit!r}')
     if not isinstance(ax, Axes):
