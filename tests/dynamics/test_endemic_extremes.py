@@ -223,3 +223,10 @@ def test_a_rising_inhibition_is_refused_where_a_result_meets_it():
 def test_an_inhibition_that_jumps_over_the_equilibrium_is_refused():
     with pytest.raises(km.ModelError, match="no equilibrium"):
         replace(km.cases.sars(), inhibition=lambda m: 1.0 if m < 1e-5 else 0.1).equilibria()
+
+
+def test_far_below_threshold_the_search_stops_soon_after_the_leading_root():
+    model = km.Behavioural(kernels.Uniform(7, 14), kernels.Dirac(), 1, MU).scaled_to(0.003)
+    found = model.stability()
+    assert model.infectivity.laplace(found.growth_rate + MU) == approx(1, rel=1e-10)  # Euler and Lotka's equation
+    assert len(found.roots) <= 100

@@ -92,7 +92,7 @@ def stability(result: "km.Stability", ax: Axes | None, unit: str) -> Axes:
         ax.axvspan(-reach, result.searched_to, color=GUIDE, alpha=0.2, lw=0, label="not searched")
     ax.axvspan(0, reach, color=COLOURS[1], alpha=0.08, lw=0)
     ax.axvline(0, color=GUIDE, lw=1, label="boundary of stability")
-    bound = f"\nNo root found: the growth rate is at most {result.growth_rate:.3g}" * result.growth_rate_is_bound
+    bound = f"\nNo root found: the growth rate is at most {result.growth_rate:.6g}" * result.growth_rate_is_bound
     ax.set_title(
         f"The {result.at} equilibrium is {result.verdict}" + f" at step {result.step:g}" * bool(result.step) + bound,
         fontsize="medium",

@@ -60,6 +60,10 @@ class _TooLongError(Exception):
     """The path needs too many points."""
 
 
+class _CrowdedError(Exception):
+    """The rectangle holds more zeros than are worth locating."""
+
+
 def rightmost(problem: Problem) -> tuple[Array, float]:
     """Every zero with Im >= 0 to the right of some line, rightmost first, and that line.
 
@@ -74,7 +78,7 @@ def rightmost(problem: Problem) -> tuple[Array, float]:
         raise ConvergenceError("the roots cannot be bounded: the time scales of the model are too far apart") from None
     waves = [root.real for root in search.roots if root.imag > 0]
     line = 1.1 * min(max(waves, default=0), 0) - spacing / (50 if waves else 2)
-    done = math.inf
+    done, crowded = math.inf, -math.inf
     for _ in range(80):
         # Towards the floor f may blow up, so the last stretch is worth its cost only while nothing is found.
         led = any(root.real > done for root in search.roots)
@@ -82,7 +86,16 @@ def rightmost(problem: Problem) -> tuple[Array, float]:
         if line >= done:
             break
         try:
-            search.complete(line, led=led)
+            # Zeros multiply quickly to the left, so a line that overshoots the first ones is drawn back.
+            narrow = done == math.inf or done - line < 0.01 * abs(line)
+            search.complete(
+                line, _MOST_FOR_A_WAVE if led else _MOST_POINTS, _MOST_WAVES if led or not narrow else math.inf
+            )
+        except _CrowdedError:
+            if led:
+                break
+            crowded, line = line, (line + done) / 2
+            continue
         except _OnContourError:
             # At a floor of 0 the only way round a zero on the axis is to its right.
             line = 0.987 * line if line < 0 else max(10 * line, 1e-12 * height)
@@ -95,7 +108,7 @@ def rightmost(problem: Problem) -> tuple[Array, float]:
         done = line
         if any(root.real > line and root.imag > 0 for root in search.roots):
             break
-        line *= 2
+        line = max(2 * line, min((line + crowded) / 2, 1.005 * line))
     if done == math.inf:
         raise ConvergenceError("the roots could not be counted: the time scales of the model are too far apart")
     search.verify(done)
@@ -212,14 +225,14 @@ class _Search:
         mirrored = [*self.roots, *(root.conjugate() for root in self.roots if root.imag)]
         return sum(low.real < z.real < high.real and low.imag < z.imag < high.imag for z in mirrored)
 
-    def complete(self, line: float, *, led: bool) -> None:
-        """Find every zero to the right of `line`. If the leading one is known, give up when that is costly."""
+    def complete(self, line: float, most_points: int, most_zeros: float) -> None:
+        """Find every zero to the right of `line`, within these limits."""
         bounds, right = self.problem.bounds(line), self.problem.right
         height, spacing, _ = bounds
-        w, values = self.around(line, right, bounds, _MOST_FOR_A_WAVE if led else _MOST_POINTS)
+        w, values = self.around(line, right, bounds, most_points)
         count = round(_turning(values) / math.pi)
-        if led and count > _MOST_WAVES:
-            raise _TooLongError
+        if count > most_zeros:
+            raise _CrowdedError
         self.leftmost = min(self.leftmost, 1.1 * line)
         corners = complex(line, -height), complex(right, height)
         if self.inside(*corners) < count:

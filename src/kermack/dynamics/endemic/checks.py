@@ -6,7 +6,7 @@ from kermack._checks import Array
 from kermack._errors import ConvergenceError, warn
 
 _RESIDUAL = 1e-7  # far above the rounding of the fast sums, and far below the error of any step
-_FEWEST_NODES = 10  # above half of a peak's height; with fewer, a first-order scheme misses it by a tenth or more
+_FEWEST_NODES = 20  # above half of a peak's height; with fewer, a first-order scheme misses it by about a tenth
 
 
 def require_renewal(force: Array, incidence: Array, initial: Array, infectivity: Array, step: float) -> None:
