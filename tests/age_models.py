@@ -1,5 +1,7 @@
 """Age-structured models that tests and benchmarks share."""
 
+from decimal import Decimal
+
 import numpy as np
 
 import kermack as km
@@ -27,3 +29,22 @@ def single(max_age, removal, *, birth=None, transmission=None, **options):
 def textbook(result):
     """The spectral radius by a dense solve and all eigenvalues."""
     return np.abs(np.linalg.eigvals(np.linalg.solve(result.transition_matrix, result.birth_matrix))).max()
+
+
+def exceeds_root(matrix, value):
+    """value I - matrix has positive pivots just if value is above the root.
+
+    Decimals have 28 digits, and do not underflow.
+    """
+    rows = np.array([[-Decimal(x) for x in row] for row in matrix.tolist()])
+    for k in range(len(rows)):
+        pivot = rows[k, k] + Decimal(value)
+        if pivot <= 0:
+            return False
+        rows[k + 1 :, k + 1 :] -= np.outer(rows[k + 1 :, k] / pivot, rows[k, k + 1 :])
+    return True
+
+
+def assert_is_root(matrix, value, error):
+    assert exceeds_root(matrix, value + error)
+    assert not exceeds_root(matrix, value - error)

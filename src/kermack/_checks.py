@@ -41,6 +41,10 @@ def positive(name: str, value: Any) -> float:
     return number(name, number(name, value, above=True), low=1 / HUGE)
 
 
+def positive_or_inf(name: str, value: Any) -> float:
+    return math.inf if isinstance(value, float | np.floating) and value == math.inf else positive(name, value)
+
+
 def limit(name: str, value: Any, low: float) -> float:
     """An upper limit above `low`, which may be infinite."""
     return number(

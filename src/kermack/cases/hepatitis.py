@@ -17,6 +17,9 @@ from kermack.reproduction.processes import Birth, Process, Rate, Transition, Tra
 from kermack.reproduction.survey import survey
 from kermack.reproduction.waifw import contacts_from_force
 
+_OLD_AGE = 120.0  # years; stands in for an infinite max_age where ages are sampled
+_ALL_DEAD = 750.0  # a cumulative hazard whose survival underflows to 0
+_AGELESS = 1e8  # years; a mortality that has not reached it by then never will (arbitrary)
 _CLASSES = (0, 3, 6, 10, 15, 30, 50, 75)
 _FERTILITY = Steps([18, 75], [0.018])
 
@@ -81,14 +84,14 @@ def hepatitis_b(
         vertical_carrier: The same for a carrier.
         contacts: The rate k(a, s). By default it is derived by `contacts_from_force` at a recovery rate of 4,
             and its top class runs on to `max_age`. It is not refitted when other parameters change.
-        max_age: Everyone leaves at this age.
+        max_age: Everyone leaves at this age. With mortality it may be `math.inf`.
 
     >>> round(hepatitis_b(vaccination=0.2, unprotected_births=0.5).reproduction_number(), 10)
     0.7329374432
     """
     nu, omega = check.number("vaccination", vaccination), check.number("waning", waning)
     theta = check.number("unprotected_births", unprotected_births, high=1)
-    max_age = check.positive("max_age", max_age)
+    max_age = check.positive_or_inf("max_age", max_age)
     mortality, fertility = as_rate("mortality", mortality), as_rate("fertility", fertility)
     carriage, recovery = as_rate("carriage", carriage), as_rate("recovery", recovery)
     contacts = _default_contacts() if contacts is None else as_rate("contacts", contacts, ages=2)
@@ -136,7 +139,7 @@ def _default_contacts() -> Steps:
 
 
 def _require_chance(carriage: Rate, max_age: float) -> None:
-    ages = np.linspace(0, max_age, 201)[1:-1]
+    ages = np.linspace(0, max_age if max_age < np.inf else _OLD_AGE, 201)[1:-1]
     chance = sample("carriage", carriage, ages)
     if chance.max() > 1:
         raise ModelError(f"carriage is a probability, but is {chance.max():g} at age {ages[chance.argmax()]:.4g}")
@@ -158,9 +161,18 @@ def _survival(mortality: Rate, max_age: float) -> Callable[[Array], Array]:
         return partial(_decay, mortality)
     known = np.array([a for a in getattr(mortality, "breakpoints", ()) if a < max_age])
     deaths = Transition("all", None, mortality, name="mortality")
-    cells = survey([deaths], merge_edges(np.array([0, max_age]), known), 1e-12).cells
-    totals = np.append(0, np.cumsum(_hazard(mortality, cells[:-1], cells[1:])))
-    return partial(_alive, mortality, cells, totals)
+    end = max_age if max_age < np.inf else max(_OLD_AGE, 2 * known.max(initial=0))
+    while True:
+        cells = survey([deaths], merge_edges(np.array([0, end]), known), 1e-12).cells
+        totals = np.append(0, np.cumsum(_hazard(mortality, cells[:-1], cells[1:])))
+        if end == max_age or totals[-1] > _ALL_DEAD:
+            return partial(_alive, mortality, cells, totals)
+        if end > _AGELESS:
+            raise ModelError(
+                "with an infinite max_age everyone must die in the end, but this mortality stops or fades: "
+                "let its last class run on to math.inf, or give a finite max_age"
+            )
+        end *= 2
 
 
 def _decay(rate: float, age: Array) -> Array:
@@ -175,5 +187,6 @@ def _hazard(mortality: Rate, start: Array, end: Array) -> Array:
 
 
 def _alive(mortality: Rate, cells: Array, totals: Array, age: Array) -> Array:
+    age = np.minimum(age, cells[-1])  # nobody is left beyond it
     cell = np.clip(np.searchsorted(cells, age) - 1, 0, len(cells) - 2)
     return np.exp(-totals[cell] - _hazard(mortality, cells[cell], age))

@@ -12,6 +12,7 @@ entry of x is as accurate as the largest.
 
 import math
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,15 @@ from kermack._checks import EPS, Array
 
 _POWER_STEPS = 32  # between two looks at the bounds; enough for one round if the second root is a third of the first
 _POWER_GAIN = 1e-4  # a round of the power method that narrows the bounds by less than this is the last
-_SOLVES = 24  # at most, for each factorisation, which costs about as much at a few hundred rows
-_SOLVE_GAIN = 0.1  # once the bounds are close, a new shift pays if a solve narrows them by less than this
-_CLOSE = 0.01  # the relative width from which Noda iteration converges quadratically (arbitrary)
+_ROWS_PER_SOLVE = 24  # a factorisation of n rows costs about as much as n / 24 solves, as measured
+_FEWEST_SOLVES = 6  # for each factorisation; at a few rows the calls cost more than the arithmetic
+_SOLVE_GAIN = 0.1  # solves go on beyond their share for as long as each narrows the bounds by this
 _SHIFT_MARGIN = 1e-13  # keeps the last pivot positive in spite of rounding
-_MAX_FACTORISATIONS = 300  # arbitrary; the worst of the tests needs a third of them
-_SMALLEST = 1e-250  # relative to the largest entry of x, before the matrix must be rescaled
+_LEFT_SOLVES = 30  # each gains up to 13 orders of magnitude, so these span the range of a float
+_START_SLACK = 2  # a start whose upper bound is this much worse than that of x = 1 is dropped (arbitrary)
+_MAX_FACTORISATIONS = 300  # arbitrary; the bounds are returned as they then stand
+_SMALLEST = 1e-280  # relative to the largest entry of x; a step that goes below it is not taken
+_RESCALE = 1e-100  # an x that spans this much is moved into the scaling of the matrix, to make room
 
 
 class Scaled(NamedTuple):
@@ -40,6 +44,13 @@ class Scaled(NamedTuple):
         mantissa, extra = np.frexp(self.mantissa)
         exponent = self.exponent + extra
         return np.ldexp(mantissa, exponent - exponent[mantissa != 0].max())
+
+    def stretched(self, n: int) -> "Scaled":
+        """A positive vector of length n with the same shape."""
+        logs = np.log2(self.mantissa) + self.exponent
+        logs = np.interp((np.arange(n) + 0.5) / n, (np.arange(len(logs)) + 0.5) / len(logs), logs)
+        exponent = np.rint(logs).astype(np.int32)
+        return Scaled(np.exp2(logs - exponent), exponent)
 
 
 class Bounds(NamedTuple):
@@ -59,23 +70,48 @@ def rounding(n: int) -> float:
 
 
 def perron_bounds(matrix: Array, start: Scaled | None = None) -> Bounds:
-    """Bounds on the root of a non-negative irreducible matrix, as close as rounding allows, and the x that gives them."""
+    """Bounds on the root of a non-negative irreducible matrix, down to rounding, and the x that gives them."""
     n = len(matrix)
     x, exponent = start or Scaled(np.ones(n), np.zeros(n, dtype=np.int32))
-    scaled = rescaled(matrix, exponent)
     with np.errstate(all="ignore"):  # a step that overflows or underflows is not taken
+        scaled = rescaled(matrix, exponent)
         x, lower, upper = _power_method(scaled, x)
+        if start and not upper <= _START_SLACK * matrix.sum(axis=1).max():
+            return perron_bounds(matrix)
         for _ in range(_MAX_FACTORISATIONS):
-            if not upper - lower > rounding(n) * upper:
-                break
             width = upper - lower
-            x, extra = np.frexp(x)
-            exponent = exponent + extra - extra.max()
-            scaled = rescaled(matrix, exponent)
+            if not width > rounding(n) * upper:
+                break
+            if x.min() < _RESCALE * x.max():
+                x, extra = np.frexp(x)
+                exponent = exponent + extra - extra.max()
+                scaled = rescaled(matrix, exponent)
             x, lower, upper = _inverse_iteration(scaled, x, lower, upper)
             if width / 2 < upper - lower < _SHIFT_MARGIN * upper:  # stalled by rounding
                 break
     return Bounds(lower, upper, Scaled(x, exponent))
+
+
+def left_vector(matrix: Array, right: Bounds) -> Scaled:
+    """The left Perron vector. The right one gives the best shift at once, which saves most factorisations."""
+    x, exponent = right.vector
+    y = np.ones(len(x))
+    with np.errstate(all="ignore"):
+        scaled = rescaled(matrix, exponent) * x / x[:, None]
+        solve = _resolvent(scaled / right.upper, y, transposed=True)
+        for _ in range(_LEFT_SOLVES):
+            better = _normalised(solve(y))
+            if better is None:
+                break
+            y = better
+            lower, upper = _collatz_wielandt(scaled.T, y)
+            if upper - lower <= rounding(len(x)) * upper:
+                break
+        else:
+            better = None
+    (y, y_extra), (x, x_extra) = np.frexp(y), np.frexp(x)
+    vector = Scaled(y / x, y_extra - x_extra - exponent)
+    return vector if better is not None else perron_bounds(matrix.T, vector).vector
 
 
 def _collatz_wielandt(matrix: Array, x: Array) -> tuple[float, float]:
@@ -108,18 +144,19 @@ def _power_method(matrix: Array, x: Array) -> tuple[Array, float, float]:
 def _inverse_iteration(matrix: Array, x: Array, lower: float, upper: float) -> tuple[Array, float, float]:
     """Some steps with one shift, just above `upper`."""
     solve = _resolvent(matrix / upper, x)
-    for _ in range(_SOLVES):
+    share = max(_FEWEST_SOLVES, len(x) // _ROWS_PER_SOLVE)
+    for done in count(1):
         better = _normalised(solve(x))
         if better is None:
             break
         x, width = better, upper - lower
         lower, upper = _collatz_wielandt(matrix, x)
-        if upper - lower <= rounding(len(x)) * upper or _SOLVE_GAIN * width < upper - lower < _CLOSE * upper:
+        if upper - lower <= rounding(len(x)) * upper or (done >= share and not upper - lower < _SOLVE_GAIN * width):
             break
     return x, lower, upper
 
 
-def _resolvent(matrix: Array, x: Array) -> Callable[[Array], Array]:
+def _resolvent(matrix: Array, x: Array, *, transposed: bool = False) -> Callable[[Array], Array]:
     """The solve with (1 + margin) I - matrix, given that matrix @ x <= x.
 
     Scaled by x its transpose is diagonally dominant, so LAPACK swaps no rows and the solves subtract nothing.
@@ -128,6 +165,8 @@ def _resolvent(matrix: Array, x: Array) -> Callable[[Array], Array]:
     shifted /= x[:, None]
     shifted.flat[:: len(x) + 1] += 1 + _SHIFT_MARGIN
     factors, pivots, _ = dgetrf(shifted.T, overwrite_a=True)
+    if transposed:
+        return lambda b: dgetrs(factors, pivots, b * x)[0] / x
     return lambda b: x * dgetrs(factors, pivots, b / x, trans=1)[0]
 
 

@@ -22,9 +22,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError
-from kermack.quadrature.noda import Scaled, perron_bounds, rescaled, rounding, solve_m_matrix
+from kermack.quadrature.noda import Bounds, Scaled, left_vector, perron_bounds, rescaled, rounding, solve_m_matrix
 
-_DENSE_UP_TO = 64  # rows; above it Arnoldi is quicker than all eigenvalues
+_SMALL = 64  # rows; up to here all eigenvalues cost less than Arnoldi, and a good start saves nothing
 _ACCEPTED = 1e-11  # the relative error of a root whose caller has no error estimate to put it in
 _TIE = 1e-9  # roots this close count as one (arbitrary, but well above their errors)
 _SAME_SHARES = 1e-6  # by which the eigenvectors from two starts may differ, in the 1-norm of left times right
@@ -60,14 +60,18 @@ def irreducible_blocks(matrix: Array) -> list[Array]:
 class _Block:
     """The root and vectors of one irreducible block."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, similar: "_Block | None") -> None:
         self.matrix = matrix
         if len(matrix) == 1:
             self.root = Root(float(matrix[0, 0]), 0.0)
             self.right = self.left = Scaled(np.ones(1), np.zeros(1, dtype=np.int32))
             return
         self.sizes = matrix if matrix.min() >= 0 else np.abs(matrix)
-        lower, upper, self.right = perron_bounds(self.sizes)
+        start = None
+        if similar and min(len(matrix), len(similar.matrix)) > _SMALL:
+            start = similar.bounds.vector.stretched(len(matrix))
+        self.bounds: Bounds = perron_bounds(self.sizes, start)
+        lower, upper, self.right = self.bounds
         noise = rounding(len(matrix)) * upper
         self.root = Root((lower + upper) / 2, max(upper - lower, noise) / 2)
         if self.sizes is not matrix:
@@ -80,7 +84,7 @@ class _Block:
 
     @cached_property
     def left(self) -> Scaled:
-        return perron_bounds(self.sizes.T).vector
+        return left_vector(self.sizes, self.bounds)
 
     def _heed_signs(self, upper: float) -> None:
         """Go from the root and vectors of the absolute values to those of the matrix."""
@@ -108,7 +112,7 @@ class _Block:
         """Whether the root stands clear of the next. If it does not, another start leads to another vector."""
         if len(self.matrix) == 1:
             return True
-        x, exponent = first = self.right if self.sizes is self.matrix else perron_bounds(self.sizes).vector
+        x, exponent = first = self.bounds.vector
         second = perron_bounds(self.sizes, Scaled(x * np.linspace(1, 2, len(x)), exponent)).vector
         shares = [_product(self.left, vector) for vector in (first, second)]
         return bool(np.abs(shares[0] / shares[0].sum() - shares[1] / shares[1].sum()).sum() <= _SAME_SHARES)
@@ -122,7 +126,7 @@ def _product(left: Scaled, right: Scaled) -> Array:
 def _rightmost(balanced: Array, start: Array) -> float:
     """The largest real part of an eigenvalue, for a matrix whose eigenvalues lie in the unit disc."""
     n = len(balanced)
-    if n > _DENSE_UP_TO:
+    if n > _SMALL:
         factors, pivots, _ = dgetrf((1 + _SHIFT_MARGIN) * np.eye(n) - balanced)
         inverse = LinearOperator((n, n), lambda b: dgetrs(factors, pivots, b)[0], dtype=float)
         try:
@@ -143,12 +147,18 @@ def largest(roots: Iterable[Root]) -> Root:
 
 
 class Perron:
-    """The dominant eigenvalue of a matrix, and on request its eigenvectors."""
+    """The dominant eigenvalue of a matrix, and on request its eigenvectors.
 
-    def __init__(self, matrix: Array) -> None:
+    `similar` is that of a nearby matrix, such as the same model's on another mesh. It only saves time.
+    """
+
+    def __init__(self, matrix: Array, similar: "Perron | None" = None) -> None:
         self.matrix = matrix
         self._members = irreducible_blocks(matrix)
-        self._blocks = [_Block(matrix if len(k) == len(matrix) else matrix[np.ix_(k, k)]) for k in self._members]
+        if len(self._members) == 1:
+            self._blocks: list[_Block] = [_Block(matrix, similar._largest_block() if similar else None)]
+        else:
+            self._blocks = [_Block(matrix[np.ix_(k, k)], None) for k in self._members]
         # A negative root is discretisation error. It is kept in sight, so that it is not taken for an exact zero.
         self.root = largest(block.root for block in self._blocks)
 
@@ -161,6 +171,9 @@ class Perron:
                 "the rates span too many orders of magnitude. Set those that are negligible to 0."
             )
         return self.root.value
+
+    def _largest_block(self) -> _Block | None:
+        return max(self._blocks, key=lambda block: len(block.matrix), default=None)
 
     @cached_property
     def _leading(self) -> list[int]:

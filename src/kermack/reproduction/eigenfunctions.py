@@ -7,9 +7,8 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ModelError
-from kermack.quadrature.chebyshev import rule
+from kermack.quadrature.chebfuns import to_chebfun
 from kermack.quadrature.perron import Perron
-from kermack.reproduction.collocation import Mesh
 from kermack.reproduction.processes import Birth, Infection, Process
 from kermack.reproduction.solver import Estimate
 
@@ -17,19 +16,23 @@ if TYPE_CHECKING:
     from chebpy.chebfun import Chebfun
 
 _ABOVE_ONE = 1e-6  # far more than the error of a root that is 1 by construction
+_LATE_SHARE = 1e-6  # of the entries to a compartment that may come after the cut-off (arbitrary)
 _SMALLEST = 1e-280  # products of the two eigenfunctions below this have lost digits to underflow
 
 
 class Eigenfunctions:
     """One generation in its stable shape, scaled to one counted case. Arrays are (compartments, pieces, nodes)."""
 
-    def __init__(self, estimate: Estimate, routes: Sequence[str]) -> None:
+    def __init__(self, estimate: Estimate, routes: Sequence[str], *, is_cut_off: bool) -> None:
         sampled = estimate.collocation
         self.sampled, self.mesh, self.routes = sampled, sampled.mesh, routes
+        # The reproductive value falls to 0 at the end of a range that was cut off, so only its first half is shown.
+        edges = self.mesh.edges
+        self._shown = int(np.searchsorted(edges, edges[-1] / 2)) if is_cut_off else len(edges) - 1
         # With the counted routes divided by their number, one generation reproduces itself exactly.
         scale = np.where(sampled.counted(routes), 1 / estimate.value, 1.0)
-        self._perron = perron = Perron(scale[:, None] * sampled.generation_matrix)
-        if perron.root.value > 1 + _ABOVE_ONE:
+        self._perron = perron = estimate.perron or Perron(scale[:, None] * sampled.generation_matrix)
+        if estimate.perron is None and perron.root.value > 1 + _ABOVE_ONE:
             raise ModelError(
                 "there is no stable age distribution: routes that are not counted sustain an infection of "
                 "their own, which never leads to a counted case. Count those routes too."
@@ -89,21 +92,15 @@ class Eigenfunctions:
                 "formed from them. Take differences of the reproduction number itself, which is not affected."
             )
 
+    def require_countable_cases(self) -> None:
+        """Refuse functions "for each case" if the number of cases depends on where the ages were cut off."""
+        entries = np.abs(self.entering * self.mesh.weights).sum(axis=2)
+        if (entries[:, self._shown :].sum(axis=1) > _LATE_SHARE * (entries.sum(axis=1) + self.newborn)).any():
+            raise ModelError(
+                "there is no stable age distribution over infinite ages: people keep entering compartments at ages "
+                "at which they no longer infect. Give the last age that people really reach as max_age."
+            )
 
-def to_chebfun(mesh: Mesh, values: Array) -> "Chebfun":
-    """The piecewise polynomial through `values` (pieces, nodes).
-
-    It is built from coefficients because ChebPy's own constructor samples the ends of a piece, where the jumps are.
-    """
-    from chebpy.algorithms import standard_chop
-    from chebpy.bndfun import Bndfun
-    from chebpy.chebfun import Chebfun
-    from chebpy.chebtech import Chebtech
-    from chebpy.utilities import Interval
-
-    pieces = []
-    series = values @ rule(mesh.degree).to_coefficients.T
-    for lo, hi, coefficients in zip(mesh.edges, mesh.edges[1:], series, strict=False):
-        kept = coefficients[: standard_chop(coefficients)] if coefficients.any() else coefficients[:1]
-        pieces.append(Bndfun(Chebtech(kept, interval=(lo, hi)), Interval(lo, hi)))
-    return Chebfun(pieces)
+    def chebfun(self, values: Array) -> "Chebfun":
+        """The function of age through `values` (pieces, nodes)."""
+        return to_chebfun(self.mesh.edges[: self._shown + 1], values[: self._shown])

@@ -8,7 +8,7 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._lazy import plots
-from kermack.reproduction.eigenfunctions import Eigenfunctions, to_chebfun
+from kermack.reproduction.eigenfunctions import Eigenfunctions
 from kermack.reproduction.processes import Transition
 
 if TYPE_CHECKING:
@@ -54,14 +54,14 @@ class Elasticities(Mapping[str, float]):
     @cached_property
     def by_age(self) -> dict[str, "Chebfun"]:
         """Each elasticity as a density in the age of the case. Its integral over some ages is for a change there."""
-        return {name: to_chebfun(self._shape.mesh, density) for name, density in self._densities.items()}
+        return {name: self._shape.chebfun(density) for name, density in self._densities.items()}
 
     @cached_property
     def by_susceptible_age(self) -> dict[str, "Chebfun"]:
         """For each `Transmission`, the density in the age of the person who is infected: whom to protect."""
         shape = self._shape
         return {
-            process.name: to_chebfun(shape.mesh, arrivals * shape.value[shape.sampled.index[process.target]])
+            process.name: shape.chebfun(arrivals * shape.value[shape.sampled.index[process.target]])
             for process, arrivals in shape.arrivals.items()
         }
 

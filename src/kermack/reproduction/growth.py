@@ -7,42 +7,138 @@ from functools import cache
 import numpy as np
 
 from kermack._checks import Array
-from kermack._errors import ConvergenceError
+from kermack._errors import ConvergenceError, collecting
+from kermack.quadrature.chebyshev import merge_edges
+from kermack.quadrature.discount import euler_lotka_root
 from kermack.quadrature.perron import irreducible_blocks, reached_from
 from kermack.reproduction.collocation import Collocation, Mesh
-from kermack.reproduction.solver import Solver
+from kermack.reproduction.processes import Birth, Process, Transition, is_opaque, rate_of
+from kermack.reproduction.solver import Solver, TooManyCasesError
+
+_ROUGH = 1e-4  # the tolerance of the search, on whose small meshes a trial is cheap
+_SECANT_STEPS = 5  # from that far off, three reach rounding
+_EXTRA_FOLDS = 30  # of growth with age that a trial may have beyond twice the last trial's, which limits its mesh
+# A negative discount multiplies old cases by up to the reciprocal of their rate, so it stops where that is this small.
+_NEGLIGIBLE = 1e-280
+_NEARLY_NEGLIGIBLE = 1e-250  # stopping here instead must make no difference
+_PROBES = 4096  # for the age at which a rate becomes negligible
 
 
-def growth_rate(solver: Solver, routes: Sequence[str]) -> float:
-    from scipy.optimize import brentq  # slow to import, which every worker of a sweep would pay for
+class _Discounted:
+    """log R0 as a function of the discount, to one tolerance."""
 
-    relevant = _can_still_infect(solver)
+    def __init__(self, processes: Sequence[Process], edges: Array, rtol: float, negligible: float) -> None:
+        self.solver = Solver(processes, edges, rtol)
+        self.routes = [p.route for p in processes if not isinstance(p, Transition)]
+        self.relevant = _can_still_infect(self.solver, negligible)
+        self.log_number = cache(self._log_number)
+        self.xtol = 1e-15 / edges[-1]  # a rate that changes nothing over a whole life
 
-    @cache
-    def log_number(rate: float) -> float:
-        value = solver.converge(routes, rate * relevant).value
+    def _log_number(self, rate: float) -> float:
+        try:
+            value = self.solver.converge(self.routes, rate * self.relevant).value
+        except TooManyCasesError:
+            if rate == 0:
+                raise
+            return math.inf
+        except ConvergenceError as error:
+            if rate == 0:
+                raise
+            raise ConvergenceError(
+                f"the growth rate was not found: when cases are discounted at the trial rate {rate:.6g}, their number "
+                f"does not settle to rtol={self.solver.rtol:g}. Declare the jumps of the rates in breakpoints. If "
+                "the rate is negative, the oldest cases decide it, so check the rates at the oldest ages."
+            ) from error
         return math.log(value) if value > 0 else -math.inf
 
-    start = log_number(0.0)
-    if start in (0, -math.inf):
-        return start
-    max_age = solver.found.cells[-1]
-    near, far = 0.0, start / max_age
-    for _ in range(400):
-        # A negative rate makes old cases weigh exponentially more: go no further at once than can be resolved.
-        while solver.growth(far * relevant).sum() > 2 * solver.growth(near * relevant).sum() + 30:
-            far = (near + far) / 2
-        value = log_number(far)
-        if value * start <= 0:
-            return brentq(log_number, near, far, xtol=1e-15 / max_age, rtol=solver.rtol / 10)
-        # The logarithm is convex, so the secant says roughly how much further the root is.
-        drop = log_number(near) - value
-        secant = far + 1.5 * value * (far - near) / drop if drop * start > 0 else math.inf
-        near, far = far, math.copysign(min(max(abs(secant), 1.2 * abs(far)), 8 * abs(far)), start)
-    raise ConvergenceError(f"the growth rate lies beyond {far:.3g}: check the units of the rates")
+    def _within_reach(self, near: float, far: float) -> bool:
+        folds_near, folds_far = (self.solver.growth(rate * self.relevant).sum() for rate in (near, far))
+        return bool(folds_far <= 2 * folds_near + _EXTRA_FOLDS)
+
+    def search(self) -> float:
+        rtol, max_age = self.solver.rtol, self.solver.found.cells[-1]
+        rate = euler_lotka_root(
+            self.log_number, max_age, rtol=rtol / 10, xtol=self.xtol, within_reach=self._within_reach
+        )
+        if rate is None:
+            raise ConvergenceError("no growth rate brings R0 to 1: check the units of the rates")
+        # Brent's method also closes in on a jump, such as the one where the number overflows.
+        if math.isfinite(rate) and not abs(self.log_number(rate)) <= math.sqrt(rtol):
+            raise ConvergenceError(
+                f"the growth rate is {'below' if rate < 0 else 'above'} {rate:.6g}, where the discounted number of "
+                "cases leaves the range of a float"
+            )
+        return rate
+
+    def slope(self, rate: float) -> float:
+        """d log R0 / d discount, roughly: minus the mean generation time."""
+        step = _ROUGH * max(abs(rate), 1 / self.solver.found.cells[-1])
+        return (self.log_number(rate + step) - self.log_number(rate)) / step
+
+    def polish(self, rate: float, slope: float) -> float | None:
+        """The secant method from a close guess. It ends when the residual says that the root is within tolerance."""
+        for _ in range(_SECANT_STEPS):
+            residual = self.log_number(rate)
+            if not (slope < 0 and abs(residual) < 1):
+                break
+            better = rate - residual / slope
+            if abs(better - rate) <= self.solver.rtol * abs(rate) + self.xtol:
+                return better
+            slope = (self.log_number(better) - residual) / (better - rate)
+            rate = better
+        return None
 
 
-def _can_still_infect(solver: Solver) -> Array:
+def growth_rate(processes: Sequence[Process], edges: Array, rtol: float) -> float:
+    """Search on small meshes, and finish on those that reach `rtol`."""
+    fading, faded = (_last_age_above(level, processes, edges[-1]) for level in (_NEARLY_NEGLIGIBLE, _NEGLIGIBLE))
+    edges = merge_edges(edges, fading, faded)
+    accurate = _Discounted(processes, edges, rtol, _NEGLIGIBLE)
+    rate = _from_rough_search(accurate, edges)
+    if rate is None:
+        rate = accurate.search()
+    if -math.inf < rate < 0 and not np.array_equal(fading, faded):
+        sooner = _Discounted(processes, edges, rtol, _NEARLY_NEGLIGIBLE)
+        if not abs(sooner.log_number(rate) - accurate.log_number(rate)) <= rtol:
+            raise ConvergenceError(
+                f"the growth rate is about {rate:.3g}, but it depends on ages beyond {np.append(fading, faded).min():.4g}, where the "
+                "rate of infection underflows a float. Write its decay with age as a Transition to None instead."
+            )
+    return rate
+
+
+def _from_rough_search(accurate: _Discounted, edges: Array) -> float | None:
+    if accurate.solver.rtol >= _ROUGH**1.5:  # too close to the rough tolerance to save anything
+        return None
+    try:
+        with collecting():  # what matters is said again on the accurate meshes
+            rough = _Discounted(accurate.solver.processes, edges, _ROUGH, _NEGLIGIBLE)
+            rate = rough.search()
+            if rate == -math.inf:
+                return None
+            slope = rough.slope(rate)
+    except ConvergenceError:
+        return None
+    return accurate.polish(rate, slope)
+
+
+def _last_age_above(level: float, processes: Sequence[Process], max_age: float) -> Array:
+    """For each `Birth` whose callable rate ends up below `level`, the age from which it stays there."""
+    ends = []
+    for process in processes:
+        if not (isinstance(process, Birth) and is_opaque(process.rate)):
+            continue
+        ages = max_age * np.geomspace(1e-9, 1 - 1e-9, _PROBES)
+        above = np.flatnonzero(rate_of(process, ages) > level)
+        if above.size and above[-1] < _PROBES - 1:
+            lo, hi = ages[above[-1] : above[-1] + 2]
+            while lo < (middle := (lo + hi) / 2) < hi:
+                lo, hi = (middle, hi) if rate_of(process, np.array([middle]))[0] > level else (lo, middle)
+            ends.append(hi)
+    return np.array(ends)
+
+
+def _can_still_infect(solver: Solver, negligible: float) -> Array:
     """(cells, compartments): where a case may yet lead to its own kind. Elsewhere a discount would only overflow."""
     cells = solver.found.cells
     sampled = Collocation(solver.processes, Mesh(cells, 12, cells), solver.found)
@@ -55,7 +151,7 @@ def _can_still_infect(solver: Solver) -> Array:
     home = {c: k for k, block in enumerate(irreducible_blocks(links)) for c in block.tolist()}
     for channel in (c for c in sampled.channels if home[c.source] == home[c.target]):
         used = np.abs(channel.mixing).sum(axis=0)[channel.slots].any(axis=1)
-        infects[:, channel.source] |= used & channel.out_of.any(axis=(1, 2))
+        infects[:, channel.source] |= used & (np.abs(channel.out_of) > negligible).any(axis=(1, 2))
     later = np.zeros(len(solver.names), dtype=bool)
     for cell in reversed(range(len(infects))):
         feeds = np.zeros((len(later),) * 2)

@@ -13,7 +13,7 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, choice, warn
 from kermack.quadrature.chebyshev import merge_edges, rule
-from kermack.reproduction import growth
+from kermack.reproduction import cut_off, growth
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.processes import Process, Transition, Transmission, age_factor, is_opaque, rate_of
@@ -22,7 +22,7 @@ from kermack.reproduction.solver import Estimate, Solver, evaluate
 from kermack.reproduction.survey import Survey
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AgeStructuredModel:
     """The infected compartments of a model, linearised at the disease-free state.
 
@@ -31,7 +31,7 @@ class AgeStructuredModel:
     Each `Transition` adds to delta, each `Transmission` to beta and each `Birth` to b.
 
     Args:
-        max_age: Everyone leaves at this age.
+        max_age: Everyone leaves at this age. It may be `math.inf` if infections die away with age.
         processes: What happens to the infected. The compartments are the names that these mention.
         breakpoints: Ages at which a callable rate jumps or has a kink. Those of `Steps` and kernels are
             known, and others are searched for.
@@ -47,7 +47,7 @@ class AgeStructuredModel:
     breakpoints: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        max_age = check.positive("max_age", self.max_age)
+        max_age = check.positive_or_inf("max_age", self.max_age)
         given = tuple(self.processes) if isinstance(self.processes, Iterable) else ()
         if not given or not all(isinstance(process, Process) for process in given):
             raise ModelError(f"processes must be a list of Transition, Transmission and Birth, not {self.processes!r}")
@@ -56,7 +56,7 @@ class AgeStructuredModel:
             raise ModelError(f"breakpoints has the age {breakpoints[-1]:g}, beyond max_age={max_age:g}")
         check.store(self, max_age=max_age, processes=_named_apart(given), breakpoints=tuple(breakpoints.tolist()))
         _question_dead_ends(self.processes)
-        ages = max_age * rule(16).nodes
+        ages = (max_age if max_age < math.inf else 1.0) * rule(16).nodes
         for process in self.processes:  # most bad rates show here, at the line that made them
             age_factor(process, ages)
             if isinstance(process, Transmission) and is_opaque(process.rate):
@@ -97,16 +97,14 @@ class AgeStructuredModel:
         """
         counted, rtol = self._counted(routes), check.tolerance(rtol)
         if degree is None:
-            solver = self._solver(rtol)
-            estimate = solver.converge(counted)
+            solver, estimate = self._converge(counted, rtol)
             for_functions = partial(solver.converge, counted, known=estimate)
         else:
             estimate = self._at_degree(counted, degree)
             estimate = replace(estimate, error=self._distance(estimate.value, counted, rtol))
             for_functions = partial(self._at_degree, counted, degree)
-        return NextGeneration(
-            estimate.value, estimate.error, counted, self._reason(estimate, counted), estimate, for_functions
-        )
+        reason = self._reason(estimate, counted)
+        return NextGeneration(estimate.value, estimate.error, counted, reason, estimate, for_functions, self.max_age)
 
     def elasticities(self, routes: Iterable[str] | None = None, rtol: float = 1e-10) -> Elasticities:
         """d log T / d log rate for each process, where T is the reproduction number of `routes`.
@@ -133,14 +131,25 @@ class AgeStructuredModel:
         >>> round(km.cases.hepatitis_b(vaccination=0, unprotected_births=1).growth_rate(), 8)
         1.05131217
         """
-        return growth.growth_rate(self._solver(check.tolerance(rtol)), self.routes)
+        rtol = check.tolerance(rtol)
+        if self.max_age == math.inf:
+            return cut_off.growth_rate(self.processes, self._declared_ages(), rtol)
+        return growth.growth_rate(self.processes, self._edges(), rtol)
 
-    def _solver(self, rtol: float) -> Solver:
+    def __repr__(self) -> str:
+        return (
+            f"AgeStructuredModel(ages 0 to {self.max_age:g}; {len(self.processes)} processes; compartments "
+            f"{', '.join(self.compartments)}; routes {', '.join(self.routes) or 'none'})"
+        )
+
+    def _converge(self, routes: tuple[str, ...], rtol: float) -> tuple[Solver, Estimate]:
+        if self.max_age == math.inf:
+            return cut_off.converge(self.processes, self._declared_ages(), routes, rtol)
         solver: Solver | None = vars(self).get("_last_solver")
         if solver is None or solver.rtol != rtol or not solver.is_current():
             solver = Solver(self.processes, self._edges(), rtol)
             check.store(self, _last_solver=solver)
-        return solver
+        return solver, solver.converge(routes)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_last_solver"}
@@ -155,13 +164,18 @@ class AgeStructuredModel:
             choice("route", name, self.routes)
         return tuple(route for route in self.routes if route in names)
 
-    def _edges(self) -> Array:
+    def _declared_ages(self) -> Array:
         rates = [p.rate for p in self.processes]
         rates += [p.susceptibility for p in self.processes if isinstance(p, Transmission)]
         ages = np.concatenate([self.breakpoints, *(getattr(rate, "breakpoints", ()) for rate in rates)])
-        return merge_edges(np.array([0, self.max_age]), ages[(ages > 0) & (ages < self.max_age)])
+        return ages[(ages > 0) & (ages < self.max_age)]
+
+    def _edges(self) -> Array:
+        return merge_edges(np.array([0, self.max_age]), self._declared_ages())
 
     def _at_degree(self, routes: tuple[str, ...], degree: int) -> Estimate:
+        if self.max_age == math.inf:
+            raise ModelError("degree= fixes one polynomial over the ages, so it needs a finite max_age: leave it out")
         edges = self._edges()
         mesh = Mesh(edges, check.integer("degree", degree, 1, min(2048, max(64, 20_000 // len(edges)))), edges)
         estimate = evaluate(Collocation(self.processes, mesh, Survey(edges)), routes)

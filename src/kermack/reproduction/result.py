@@ -12,7 +12,7 @@ from kermack._checks import Array
 from kermack._control import effort
 from kermack._errors import ModelError
 from kermack._lazy import plots
-from kermack.reproduction.eigenfunctions import Eigenfunctions, to_chebfun
+from kermack.reproduction.eigenfunctions import Eigenfunctions
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.solver import Estimate
 
@@ -28,7 +28,8 @@ class NextGeneration:
     """A reproduction number, and the operator whose spectral radius it is.
 
     Functions of age are dicts of ChebPy Chebfuns, one for each compartment. They and the matrices are
-    computed when first asked for.
+    computed when first asked for. At a jump a Chebfun gives the mean of both sides. With an infinite
+    `max_age` they end at an age beyond which next to no infections are caused.
 
     Attributes:
         value: The number, or `math.inf`.
@@ -43,6 +44,7 @@ class NextGeneration:
     reason: str
     _estimate: Estimate
     _for_functions: Callable[[], Estimate] = field(compare=False)
+    _max_age: float = 0.0
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -77,29 +79,29 @@ class NextGeneration:
     @cached_property
     def cases(self) -> dict[str, float]:
         """How many people enter each compartment, for each counted case."""
-        shape = self._shape
+        shape = self._per_case
         entries = np.sum(shape.entering * shape.mesh.weights, axis=(1, 2)) + shape.newborn
         return dict(zip(self.compartments, entries.tolist(), strict=True))
 
     @cached_property
     def distribution(self) -> dict[str, "Chebfun"]:
         """The age density of each compartment's new cases. With `at_birth`, it adds up to 1."""
-        return self._functions(self._shape.entering / self._divisors[:, None, None])
+        return self._functions(self._per_case.entering / self._divisors[:, None, None])
 
     @cached_property
     def at_birth(self) -> dict[str, float]:
         """The share of each compartment's new cases that arrive at age 0 exactly, through a `Birth`."""
-        return dict(zip(self.compartments, (self._shape.newborn / self._divisors).tolist(), strict=True))
+        return dict(zip(self.compartments, (self._per_case.newborn / self._divisors).tolist(), strict=True))
 
     @cached_property
     def prevalence(self) -> dict[str, "Chebfun"]:
         """The time spent in each compartment per unit of age, for each counted case."""
-        return self._functions(self._shape.prevalence)
+        return self._functions(self._per_case.prevalence)
 
     @cached_property
     def reproductive_value(self) -> dict[str, "Chebfun"]:
         """What a case of each age adds to future generations, where an average counted case adds 1."""
-        return self._functions(self._shape.value)
+        return self._functions(self._per_case.value)
 
     @cached_property
     def elasticities(self) -> Elasticities:
@@ -126,14 +128,19 @@ class NextGeneration:
     def _shape(self) -> Eigenfunctions:
         if not 0 < self.value < math.inf:
             raise ModelError(f"a reproduction number of {self.value:g} has no eigenfunctions: {self.reason}")
-        return Eigenfunctions(self._for_functions(), self.routes)
+        return Eigenfunctions(self._for_functions(), self.routes, is_cut_off=self._max_age == math.inf)
+
+    @property
+    def _per_case(self) -> Eigenfunctions:
+        self._shape.require_countable_cases()
+        return self._shape
 
     @property
     def _divisors(self) -> Array:
         return np.array([count or 1.0 for count in self.cases.values()])
 
     def _functions(self, values: Array) -> dict[str, "Chebfun"]:
-        return {name: to_chebfun(self._shape.mesh, x) for name, x in zip(self.compartments, values, strict=True)}
+        return {name: self._shape.chebfun(x) for name, x in zip(self.compartments, values, strict=True)}
 
     def __repr__(self) -> str:
         detail = self.reason or f"error {self.error:.1e}"

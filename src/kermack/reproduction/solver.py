@@ -39,16 +39,17 @@ class Estimate:
     uncounted: Root  # the reproduction number of the other routes alone, where they lead to counted cases
     collocation: Collocation
     error: float  # absolute. On one mesh it is the eigensolver's; `Solver.converge` adds the rest.
+    perron: Perron | None = None  # of the generation matrix, if every route is counted
 
 
-def evaluate(collocation: Collocation, routes: Sequence[str]) -> Estimate:
+def evaluate(collocation: Collocation, routes: Sequence[str], similar: Perron | None = None) -> Estimate:
     """The spectral radius of B M^-1 on one mesh, or inf where the other routes sustain the infection."""
     with np.errstate(over="ignore", invalid="ignore"):
         matrix = _finite(collocation.generation_matrix)
     counted = collocation.counted(routes)
     if counted.all():
-        root = Perron(matrix).root
-        return Estimate(root.value, Root(0.0, 0.0), collocation, root.error)
+        perron = Perron(matrix, similar)
+        return Estimate(perron.root.value, Root(0.0, 0.0), collocation, perron.root.error, perron)
     feeding = reached_from(matrix.T, counted) & ~counted
     uncounted = Perron(matrix[np.ix_(feeding, feeding)]).root
     if uncounted.value >= 1:
@@ -80,6 +81,7 @@ class Solver:
         self.found: Survey = survey(processes, edges, rtol)
         self.names = compartments_of(processes)
         self._sampled: dict[int, Collocation] = {}  # by level of refinement; they serve every choice of routes
+        self._latest: Perron | None = None  # a start for the next eigenvector
         self.samples = spread(self.found.cells, rule(12).nodes)
         self.outflow = np.zeros((*self.samples.shape, len(self.names)))
         for process in processes:
@@ -122,7 +124,8 @@ class Solver:
             sampled = kept.get(level) or Collocation(self.processes, mesh, self.found, discount[home])
             if level < 3:  # finer ones are rare, and large
                 kept[level] = sampled
-            now = evaluate(sampled, routes)
+            now = evaluate(sampled, routes, self._latest)
+            self._latest = now.perron or self._latest
             if last is not None:
                 margin = abs(now.uncounted.value - 1)
                 if math.isinf(now.value):
