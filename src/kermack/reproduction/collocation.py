@@ -13,7 +13,7 @@ import numpy as np
 
 from kermack._checks import EPS, Array
 from kermack.kernels.steps import Steps
-from kermack.quadrature.chebyshev import lagrange, rule, spread
+from kermack.quadrature.chebyshev import gauss, lagrange, rule, spread
 from kermack.reproduction.processes import Birth, Infection, Process, Transition, age_factor, rate_of
 from kermack.reproduction.projection import exact_weights, gauss_basis, project
 from kermack.reproduction.survey import Survey
@@ -26,7 +26,14 @@ class Mesh:
     degree: int
     cells: Array  # a subset of the edges, between which the rates are smooth
     spare: int = 0  # degrees beyond the survey's, for the functions of two ages
+    thrift: int | None = None  # a lower degree for smooth ones, where the survey's would make too many amplitudes
     crease_degree: int | None = None  # for those with a crease, where it is below `degree`
+
+    def degree_for(self, process: Process, found: Survey) -> int:
+        """The amplitudes of a function of two ages on each cell, or on each piece if it has a crease."""
+        if process in found.creased:
+            return self.crease_degree or self.degree
+        return min(self.thrift or self.degree, self.degree, found.degrees.get(process, self.degree) + self.spare)
 
     @property
     def ages(self) -> Array:
@@ -161,7 +168,7 @@ def _sample(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tuple
         into, out_of, slots, mixing = _factors(process, mesh, ages, found)
         return into, out_of, slots, mixing, out_of * mesh.weights[..., None]
     # Across a crease the new cases inherit the thin layers of the old, so they need every piece of the mesh.
-    pieces, q = len(ages), mesh.crease_degree or mesh.degree
+    pieces, q = len(ages), mesh.degree_for(process, found)
     basis = np.tile(gauss_basis(rule(mesh.degree).nodes, q), (pieces, 1, 1))
     mixing = project(process, mesh.edges, found.creased[process], q)
     # A projected crease is a polynomial of full degree, so the mesh's own rule would not integrate it against x.
@@ -184,10 +191,12 @@ def _factors(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tupl
         member = np.ones_like(factor) * inside[:, None, None]
         return factor * member, member, np.where(inside, classes, 0)[:, None], process.rate.values
 
-    cells = mesh.cells
-    q = min(mesh.degree, found.degrees.get(process, mesh.degree) + mesh.spare)
+    cells, q = mesh.cells, mesh.degree_for(process, found)
     home = np.searchsorted(cells, middles) - 1
-    basis = lagrange((ages - cells[home, None]) / np.diff(cells)[home, None], q)
-    nodes = spread(cells, rule(q).nodes)
+    local = (ages - cells[home, None]) / np.diff(cells)[home, None]
+    if q == mesh.thrift:  # at Gauss nodes, the error in a reproduction number falls as if the degree were doubled
+        basis, nodes = gauss_basis(local, q), spread(cells, gauss(q)[0])
+    else:
+        basis, nodes = lagrange(local, q), spread(cells, rule(q).nodes)
     mixing = rate_of(process, nodes.reshape(-1, 1), nodes.reshape(1, -1))
     return factor * basis, basis, home[:, None] * q + np.arange(q), mixing

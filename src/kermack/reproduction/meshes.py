@@ -17,6 +17,8 @@ _MAX_NODES = 400_000
 _MAX_AMPLITUDES = 6000
 _CREASE_AMPLITUDES = 600  # on the first mesh, which then takes about a tenth of a second
 _LEAST_CREASE_DEGREE = 4  # arbitrary
+_SMOOTH_AMPLITUDES = 400  # likewise; fewer, as a smooth rate has amplitudes on the cells alone
+_LEAST_SMOOTH_DEGREE = 7  # gives about 11 digits on cells that the survey has resolved
 
 
 def meshes(found: Survey, fastest: Array, growth: Array, rtol: float, *, both_ends: bool = False) -> Iterator[Mesh]:
@@ -42,21 +44,19 @@ def meshes(found: Survey, fastest: Array, growth: Array, rtol: float, *, both_en
     start = int(np.clip(-1.4 * math.log10(rtol), 8, 18))
     # A creased rate has amplitudes on every piece. Many pieces are short ones, on which a low degree will do.
     crease = max(_LEAST_CREASE_DEGREE, _CREASE_AMPLITUDES // (len(edges) - 1))
-    for spare, degree in enumerate((start, start + 6, start + 14)):
-        yield Mesh(edges, degree, cells, 2 * spare, min(degree - 2, crease + 2 * spare))
+    thrift = max(_LEAST_SMOOTH_DEGREE, _SMOOTH_AMPLITUDES // (len(cells) - 1))
+    for spare, degree in ((0, start), (2, start + 6), (4, start + 14)):
+        yield Mesh(edges, degree, cells, spare, thrift + spare**2 // 2, min(degree - 2, crease + spare))
     for _ in range(7):
         edges, cells = (merge_edges(x, (x[:-1] + x[1:]) / 2) for x in (edges, cells))
-        yield Mesh(edges, start + 14, cells, 6, min(start + 12, crease + 4))
+        yield Mesh(edges, start + 14, cells, 6, None, min(start + 12, crease + 4))
 
 
 def is_affordable(mesh: Mesh, processes: Sequence[Process], found: Survey) -> bool:
     """Whether the model on this mesh fits in memory and takes seconds at most."""
     nodes, compartments = (len(mesh.edges) - 1) * mesh.degree, len(compartments_of(processes))
     amplitudes = sum(
-        (len(mesh.edges) - 1) * (mesh.crease_degree or mesh.degree)
-        if p in found.creased
-        else (len(mesh.cells) - 1) * min(mesh.degree, q + mesh.spare)
-        for p, q in found.degrees.items()
+        (len(mesh.edges if p in found.creased else mesh.cells) - 1) * mesh.degree_for(p, found) for p in found.degrees
     )
     entries = nodes * compartments * (compartments + len(processes))
     return nodes <= _MAX_NODES and amplitudes <= _MAX_AMPLITUDES and entries <= 1e8
