@@ -41,6 +41,7 @@ def find_roughness(process: Transmission, edges: Array, rtol: float) -> Roughnes
     lines = edges[-1] * (np.arange(1, sum(_BATCHES) + 1) * IRRATIONAL % 1)
     for batch in np.split(lines, np.cumsum(_BATCHES)[:-1]):
         scan.search(batch)
+    scan.search(edges[-1] * np.array([_NEIGHBOUR, 1 - _NEIGHBOUR]))  # a crease may cross only a corner
     unseen = np.histogram(lines, scan.edges)[0] == 0
     if unseen.any():
         scan.search(spread(scan.edges, np.array([IRRATIONAL]))[unseen, 0])
