@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from age_models import single
 from pytest import approx
+from scipy import stats
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigs
 
@@ -136,3 +137,18 @@ def test_a_table_indexed_by_scalar_ages_agrees_with_steps():
     as_steps = single(85, 3, transmission=km.Steps(np.arange(86), table)).reproduction_number()
     by_index = single(85, 3, transmission=lambda a, s: table[int(a), int(s)]).reproduction_number()
     assert by_index == approx(as_steps, rel=1e-11)
+
+
+def test_a_crease_that_crosses_only_a_corner_is_found():
+    process = km.Transmission("I", "I", lambda a, s: 1 + 1.0 * (a - s > 79))
+    assert find_roughness(process, np.array([0.0, 80]), 1e-12).offsets.tolist() == [79]
+
+
+def test_narrow_smooth_contacts_need_few_amplitudes():
+    def contacts(a, s):
+        return 2 * stats.norm.pdf(a - s, scale=0.5)
+
+    solver = single(80, 1, transmission=contacts)._solver(1e-10)
+    estimate = solver.converge(["horizontal"])
+    assert estimate.value == approx(1.05869, abs=5e-6)  # the reference value, known to six digits
+    assert estimate.collocation.size < 700
