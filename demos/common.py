@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib as mpl
@@ -18,6 +19,11 @@ def options(description, **extra):
     for name, text in extra.items():
         parser.add_argument("--" + name.replace("_", "-"), help=text)
     return parser.parse_args()
+
+
+def allow_coarse_steps():
+    """For demos whose subject is the error of a scheme."""
+    warnings.filterwarnings("ignore", "step=.* is too coarse")
 
 
 def show(title, header, rows, digits=".6g"):

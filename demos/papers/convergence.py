@@ -7,9 +7,10 @@ import numpy as np
 import problems
 
 sys.path.append(str(Path(__file__).parents[1]))
-from common import MARKERS, beside, options, panels, save, show
+from common import MARKERS, allow_coarse_steps, beside, options, panels, save, show
 
 chosen = options(__doc__)
+allow_coarse_steps()
 STEPS = [0.1, 0.01] if chosen.small else [0.1, 0.01, 0.001, 0.0001]
 FINEST = min(STEPS)
 figure, axes = panels(2, 2)

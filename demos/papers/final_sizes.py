@@ -7,9 +7,10 @@ import numpy as np
 import problems
 
 sys.path.append(str(Path(__file__).parents[1]))
-from common import beside, options, panels, save, show
+from common import allow_coarse_steps, beside, options, panels, save, show
 
 chosen = options(__doc__)
+allow_coarse_steps()
 print("Published values are in brackets.")
 figure, axes = panels(1, 3, width=3.9)
 

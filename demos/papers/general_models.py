@@ -7,9 +7,10 @@ import numpy as np
 import problems
 
 sys.path.append(str(Path(__file__).parents[1]))
-from common import COLOURS, options, panels, save, show
+from common import COLOURS, allow_coarse_steps, options, panels, save, show
 
 chosen = options(__doc__)
+allow_coarse_steps()
 step = 0.1 if chosen.small else 0.01
 figure, axes = panels(2, 2)
 cases = {

@@ -1,6 +1,7 @@
 """The test problems of Pezzella's thesis and of the behavioural paper, by equation number. The tests use them too."""
 
 import math
+import warnings
 
 import numpy as np
 from scipy import stats
@@ -16,7 +17,9 @@ def normal(mean, sd):
 
 
 def thesis_2_23():
-    return km.AgeOfInfection(lambda t: 1 / (1 + t) ** 2, 0.3, 10, 1, still_infected=lambda t: 5 / (2 + 2 * t) ** 2)
+    with warnings.catch_warnings():  # the thesis's share starts at 1.25
+        warnings.filterwarnings("ignore", "still_infected reaches", km.ModelWarning)
+        return km.AgeOfInfection(lambda t: 1 / (1 + t) ** 2, 0.3, 10, 1, still_infected=lambda t: 5 / (2 + 2 * t) ** 2)
 
 
 def thesis_2_24(beta=3e-5):

@@ -9,9 +9,10 @@ import numpy as np
 import problems
 
 sys.path.append(str(Path(__file__).parents[1]))
-from common import MARKERS, options, panels, save, show
+from common import MARKERS, allow_coarse_steps, options, panels, save, show
 
 chosen = options(__doc__)
+allow_coarse_steps()
 SCHEMES = {"NSFD": {"method": "nsfd"}} | {f"Gregory {p}": {"order": p} for p in (2, 3, 4, 6)}
 counts = [10, 100] if chosen.small else [10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000]
 figure, axes = panels(2, 2, sharey=True)

@@ -28,6 +28,7 @@ def test_2_23():
         assert run.prevalence == approx(1.25 * run.infectivity, rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_2_24():
     model = problems.thesis_2_24()
     sizes = [model.final_size(step, "nsfd").susceptible for step in (0.1, 0.01, 0.001, None)]
@@ -79,6 +80,7 @@ def test_table_4(order, step, on_r0, on_size):
         (4, (1.70e-3, 1.10e-6, 1.25e-10)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_table_8(order, errors):
     model = problems.thesis_5_24()
     start = model.population - model.infected
@@ -108,6 +110,7 @@ def test_italy():
     assert rates * 2.557 / rates[0] == approx([2.557, 2.464, 1.589, 0.991, 0.631], rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_chapter_6():
     model = problems.thesis_6_21()
     assert model.final_size().susceptible == approx(148.83049009, abs=1e-8)
@@ -177,6 +180,7 @@ def test_final_sizes_near_and_below_threshold():
     assert awkward(UNIT, 0.5, infected=1e-200).final_size().attack_rate == approx(2e-200, rel=1e-12, abs=0)
 
 
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_awkward_groups():
     expected = approx([0.76600734, 0.45763879], abs=1e-8)
     assert km.MultiGroup(UNIT, [[1, 1.5], [0.5, 0.5]], [1000, 3000]).final_size().attack_rate == expected

@@ -45,6 +45,7 @@ def random_model(rng, r0):
 
 
 @pytest.mark.parametrize("seed", range(135))
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_positive_bounded_and_ends_at_its_own_final_size(seed):
     rng = np.random.default_rng(seed)
     (method, order), step = METHODS[seed % len(METHODS)], 10 ** rng.uniform(-1, 1.5)
@@ -94,6 +95,7 @@ def test_nsfd_equals_the_direct_sum_far_into_the_tail(kernel):
 
 
 @pytest.mark.parametrize(("order", "step"), [(2, 0.1), (3, 0.3), (4, 3.0), (6, 0.2), (1, 0.5)])
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_gregory_solves_the_published_equation(order, step):
     model = km.AgeOfInfection(kernels.Exponential(0.5), 3e-3, 1000, 5)
     s = model.simulate(40 * step, step, *(("gregory", order) if order > 1 else ("discrete-time",))).susceptible
@@ -116,6 +118,7 @@ def test_gregory_keeps_its_digits_in_the_tail_and_for_a_tiny_seed():
     assert np.log(run.infectivity[-1] / run.infectivity[-101]) == approx(2e-9 * run.susceptible[-1] - 1, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_one_huge_implicit_step():
     run = km.AgeOfInfection(kernels.Exponential(1), 2e-9, 1e9, 1).simulate(50, 50, order=2)
     exact = brentq(lambda u: u - 50 * (1 - (1 - 1e-9) * np.exp(-u)), 1, 100, xtol=1e-14)

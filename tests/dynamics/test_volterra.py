@@ -72,3 +72,20 @@ def test_a_small_component_keeps_its_digits(large):
 
 def test_a_distribution_is_a_kernel():
     assert km.solve_volterra(lambda t: 1, stats.expon(), 2, 0.01).x[-1] == approx(3)
+
+
+@pytest.mark.parametrize("mass", [2.0, np.diag([2.0, 3.0]), np.array([[0.5, -2], [-2, 0.5]])])
+def test_a_solution_that_grows_without_bound_has_no_limit(mass):
+    g = np.array([1.0, 2.0]) if np.ndim(mass) else 1.0
+    with pytest.raises(km.ModelError, match="unstable"):
+        km.solve_volterra(lambda t: g, lambda t: mass * np.exp(-t), 5, 0.1).limit()
+
+
+def test_a_growing_oscillation_is_warned_of():
+    run = km.solve_volterra(lambda t: 1.0, lambda t: -10 * t**2 * np.exp(-t), 30, 0.1)  # (1 + s)^3 = -20 has Re s > 0
+    with pytest.warns(km.ModelWarning, match="not settling"):
+        run.limit()
+
+
+def test_a_solution_that_starts_at_an_unstable_root_stays_there():
+    assert km.solve_volterra(lambda t: 0.0, lambda t: 2 * np.exp(-t), 5, 0.1, guess=0).limit() == 0

@@ -12,13 +12,15 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice
 from kermack._labels import by_group
-from kermack.dynamics import comparison, stepping
+from kermack.dynamics import comparison, stepping, verify
 from kermack.dynamics.budget import count_steps
+from kermack.dynamics.extinction import without_extinct
 from kermack.dynamics.final_size import final_hazard
-from kermack.dynamics.refine import distance, refine
+from kermack.dynamics.refine import refine
 from kermack.dynamics.results import FinalSize, Outbreak
 from kermack.dynamics.scaling import Scalable
 from kermack.dynamics.schemes import METHODS, Scheme, choose
+from kermack.dynamics.step_error import run_error, warn_of_coarse_step, weights_hold_kernels
 from kermack.dynamics.stepping import Series
 from kermack.dynamics.system import System
 from kermack.dynamics.thresholds import Generations
@@ -31,7 +33,7 @@ class ClosedModel(Scalable):
 
     Every method takes the same three arguments to choose what it describes. With no `step` it is the
     continuous model. With a `step` it is the published scheme at that step: `method` is "gregory" (of
-    `order` 2 to 8), "nsfd" or "discrete-time".
+    `order` 2 to 8), "nsfd" or "discrete-time". It warns if the scheme's R0(h) is far from R0.
     """
 
     _system: System
@@ -58,7 +60,10 @@ class ClosedModel(Scalable):
         left = self._system.susceptible
         if susceptible is not None:
             left = by_group("susceptible", susceptible, self._names or ("all",))
-        return Generations(self._system, *_scheme(step, method, order)).number(left)
+        scheme, step = _scheme(step, method, order)
+        if step is not None:
+            warn_of_coarse_step(self._system, scheme, step, left)
+        return Generations(self._system, scheme, step).number(left)
 
     def growth_rate(self, step: float | None = None, method: str = "gregory", order: int = 4) -> float:
         """The r at which cases grow as exp(r t) in a wholly susceptible population.
@@ -97,6 +102,7 @@ class ClosedModel(Scalable):
         """
         system, (scheme, step) = self._system, _scheme(step, method, order)
         hazard, residual = final_hazard(system, scheme, step, check.tolerance(rtol))
+        self._warn_of_step(scheme, step)
         infected = system.infected - system.susceptible * np.expm1(-hazard)
         rates = np.divide(infected, system.population, out=np.zeros(len(hazard)), where=system.population > 0)
         left = self._left(hazard[:, None])[:, 0]
@@ -129,11 +135,17 @@ class ClosedModel(Scalable):
             raise ModelError('method="trapezoidal" is for comparison only, and needs a step')
         if step is None:
             return self._to_tolerance(scheme, rtol, t_end)
-        run = comparison.trapezoidal if method == "trapezoidal" else stepping.series
         steps = count_steps(t_end, step, len(self._system.channels))
         # The last node may lie beyond t_end, and an explicit scheme's incidence there is that of one more step.
-        system = self._system.until((steps + scheme.explicit) * step * (1 - 1e-12))
-        found = run(system, scheme, step, steps)
+        system = without_extinct(self._system.until((steps + scheme.explicit) * step * (1 - 1e-12)))
+        if method == "trapezoidal":
+            run, scheme = comparison.trapezoidal, choose("gregory", 2, step)
+            found, faithful = run(system, scheme, step, steps), False
+        else:
+            run, done = stepping.series, stepping.advance_past(system, scheme, step, steps)
+            found, faithful = stepping.read_off(system, scheme, done, steps), weights_hold_kernels(system, done.weights)
+        if not faithful:
+            self._warn_of_step(scheme, step)
         return Outbreak(
             np.arange(found["incidence"].shape[1]) * step,
             self._named(found),
@@ -143,15 +155,17 @@ class ClosedModel(Scalable):
             tuple(date for date in system.dates if date <= steps * step),
             _rough=system.rough if method == "gregory" else None,
             _denser=None,
-            _error=partial(_error_by_halving, run, system, scheme, step, steps),
+            _error=partial(run_error, run, system, scheme, step, steps),
             _final_size=self.final_size if method == "trapezoidal" else partial(self.final_size, step, method, order),
         )
 
     def _to_tolerance(self, scheme: Scheme, rtol: float, t_end: float, steps: int | None = None) -> Outbreak:
-        system = self._system.until(t_end)
+        system = without_extinct(self._system.until(t_end))
         found, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
+        t = np.linspace(0, t_end, steps + 1)
+        verify.run_is_bracketed(system, t, found["hazard"], rtol)
         return Outbreak(
-            np.linspace(0, t_end, steps + 1),
+            t,
             self._named(found),
             f"{scheme.name}, extrapolated",
             t_end / steps,
@@ -182,7 +196,13 @@ class ClosedModel(Scalable):
         return np.maximum(initial * np.exp(-hazard), np.minimum(initial, _TINY))
 
     def _generations(self, step: float | None, method: str, order: int) -> Generations:
-        return Generations(self._system.unchanged(), *_scheme(step, method, order))
+        scheme, step = _scheme(step, method, order)
+        self._warn_of_step(scheme, step)
+        return Generations(self._system.unchanged(), scheme, step)
+
+    def _warn_of_step(self, scheme: Scheme, step: float | None) -> None:
+        if step is not None:
+            warn_of_coarse_step(self._system.unchanged(), scheme, step, self._system.population)
 
 
 def _scheme(step: float | None, method: str, order: int, *, keep: bool = False) -> tuple[Scheme, float | None]:
@@ -190,17 +210,6 @@ def _scheme(step: float | None, method: str, order: int, *, keep: bool = False) 
     step = None if step is None else check.positive("step", step)
     scheme = choose(method, order, step)
     return (scheme if keep or step else choose("gregory", order, None)), step
-
-
-def _error_by_halving(
-    run: Callable[[System, Scheme, float, int], Series], system: System, scheme: Scheme, step: float, steps: int
-) -> float:
-    finer = run(system, scheme, step / 2, count_steps(steps * step, step / 2, len(system.channels)))
-    given = run(system, scheme, step, steps)
-    if given["incidence"].shape[1] <= steps or finer["incidence"].shape[1] <= 2 * steps:
-        return math.inf  # the comparison scheme broke down
-    # Twice the difference is the error of a first-order scheme, which is what a rough kernel makes of any.
-    return 2 * distance({name: values[:, ::2] for name, values in finer.items()}, given)
 
 
 def susceptibles(population: Array, infected: Array, immune: Array, groups: tuple[str, ...] = ()) -> Array:

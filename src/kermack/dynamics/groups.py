@@ -1,6 +1,6 @@
 """Closed epidemics in several groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -13,6 +13,7 @@ from kermack._errors import ModelError, choice
 from kermack._labels import between_groups, by_group, find_groups, labels_of, order_of
 from kermack.dynamics.closed import ClosedModel, representable, schedule, susceptibles
 from kermack.dynamics.mixing import check_orientation
+from kermack.dynamics.shares import as_share
 from kermack.dynamics.system import Channel, System
 from kermack.kernels.base import ZERO, Kernel
 from kermack.kernels.function import as_kernel
@@ -30,6 +31,7 @@ class _Grouped(ClosedModel):
     infected: Any
     immune: Any
     initial_infectivity: Any
+    still_infected: Any
     groups: Sequence[str] | None
 
     def _check_groups(self, *labelled: Any, **per_group: Any) -> None:
@@ -48,6 +50,8 @@ class _Grouped(ClosedModel):
                 self,
                 initial_infectivity=self._kernels("initial_infectivity", self._with_zeros(self.initial_infectivity)),
             )
+        if self.still_infected is not None:
+            check.store(self, still_infected=self._kernels("still_infected", self.still_infected, as_share))
         for name, value in {"population": self.population, **per_group}.items():
             check.store(self, **{name: by_group(name, value, names)})
         for name in ("infected", "immune"):
@@ -64,19 +68,19 @@ class _Grouped(ClosedModel):
             ZERO if kernel is None or (isinstance(kernel, int | float) and not kernel) else kernel for kernel in given
         ]
 
-    def _kernels(self, name: str, given: Any) -> tuple[Kernel, ...]:
+    def _kernels(self, name: str, given: Any, convert: Callable[[str, Any], Kernel] = as_kernel) -> tuple[Kernel, ...]:
         labels = tuple(map(str, given)) if isinstance(given, Mapping) else labels_of(given)
         if isinstance(given, Mapping):
             given = list(given.values())
         if callable(given) or not hasattr(given, "__len__"):
-            return (as_kernel(name, given),) * len(self._names)
+            return (convert(name, given),) * len(self._names)
         listed = list(given)
         if len(listed) != len(self._names):
             raise ModelError(
                 f"{name} needs one kernel, or one for each of {len(self._names)} groups, not {len(listed)}"
             )
         listed = [listed[k] for k in order_of(name, labels, self._names)] if labels else listed
-        distinct = {key: as_kernel(name, kernel) for key, kernel in {id(k): k for k in listed}.items()}
+        distinct = {key: convert(name, kernel) for key, kernel in {id(k): k for k in listed}.items()}
         return tuple(distinct[id(kernel)] for kernel in listed)
 
     def _assemble(
@@ -90,8 +94,20 @@ class _Grouped(ClosedModel):
             ]
         left = susceptibles(self.population, self.infected, self.immune, self._names)
         shed = np.zeros(0) if shedding is None else shedding
+        observed = {}
+        if self.still_infected is not None:
+            shares = zip(self.still_infected, self.infected.tolist(), strict=True)
+            observed["prevalence"] = tuple(Channel(share, share, n) for share, n in shares)
         system = System(
-            self.population, left, self.infected, (*channels, *pathogen), mixing[0], mixing[1:], dates, shed
+            self.population,
+            left,
+            self.infected,
+            (*channels, *pathogen),
+            mixing[0],
+            mixing[1:],
+            dates,
+            shed,
+            observed=observed,
         )
         check.store(self, _system=representable(system))
 
@@ -147,6 +163,7 @@ class MultiGroup(_Grouped):
         groups: The names. By default they come from a labelled argument.
         initial_infectivity: phi_j0, in place of infected x A_j; 0 for a group with none.
         changes: From each date on, a factor on `contacts` or a new matrix: `{10: 0.4, 40: holidays}`.
+        still_infected: The share of cases still infected, by age of infection. It gives `run.prevalence`.
 
     >>> import kermack as km
     >>> model = km.MultiGroup(km.kernels.Exponential(1), [[1, 1.5], [0.5, 0.5]], population=[1000, 3000])
@@ -164,6 +181,7 @@ class MultiGroup(_Grouped):
     _: KW_ONLY
     initial_infectivity: Any = None
     changes: Mapping[float, Any] | None = None
+    still_infected: Any = None
 
     def __post_init__(self) -> None:
         self._check_groups(self.contacts, susceptibility=self.susceptibility)
@@ -192,7 +210,7 @@ class VirusShedding(_Grouped):
         decay: The share of the pathogen that remains, by the time since it was shed.
         beta: Each group's rate of infection per unit of pathogen.
         shedding: Each group's rate of shedding per unit of infectivity.
-        population, infected, immune, groups, initial_infectivity: As for `MultiGroup`.
+        population, infected, immune, groups, initial_infectivity, still_infected: As for `MultiGroup`.
         initial_pathogen: An amount, freshly shed at time 0, or the function P_0(t).
         changes: From each date on, beta is multiplied by that date's factor.
 
@@ -214,6 +232,7 @@ class VirusShedding(_Grouped):
     initial_infectivity: Any = None
     initial_pathogen: Any = 0.0
     changes: Mapping[float, float] | None = None
+    still_infected: Any = None
 
     def __post_init__(self) -> None:
         self._check_groups(beta=self.beta, shedding=self.shedding)
@@ -235,7 +254,7 @@ class RenewalSystem(_Grouped):
         infectivity: A_i.
         mixing: The weight of group j's infectivity for group i. Unlike contacts, it is not divided by N_j.
         beta: A factor on each group's hazard.
-        population, infected, immune, groups, initial_infectivity: As for `MultiGroup`.
+        population, infected, immune, groups, initial_infectivity, still_infected: As for `MultiGroup`.
         exposure: The weight of the pathogen for each group.
         shedding, decay, initial_pathogen: As for `VirusShedding`. Without `decay` there is no pathogen.
         changes: From each date on, a factor on beta or a new `mixing` matrix.
@@ -259,6 +278,7 @@ class RenewalSystem(_Grouped):
     initial_infectivity: Any = None
     initial_pathogen: Any = 0.0
     changes: Mapping[float, Any] | None = None
+    still_infected: Any = None
 
     def __post_init__(self) -> None:
         self._check_groups(self.mixing, beta=self.beta, exposure=self.exposure, shedding=self.shedding)

@@ -60,7 +60,7 @@ def march(
 
         if gains[k] > _CONTRACTING:
             for i in range(d):
-                active[i] = g[i] != 0 or before[i] > 0
+                active[i] = g[i] != 0
             largest_root(g, coupling[k], initial, before, active, v)
         elif gains[k] > 0:
             for i in range(d):  # carry on the trend of the last two steps

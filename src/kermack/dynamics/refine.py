@@ -26,7 +26,7 @@ def refine(
     steps: int | None = None,
 ) -> tuple[Series, int, float]:
     """`run` on an even grid to `t_end`: its series, its number of steps, and their estimated error."""
-    steps, channels = _clear_of_echoes(system, t_end, steps or _first_grid(system, t_end)), len(system.channels)
+    steps, channels = _clear_of_echoes(system, t_end, steps or first_grid(system, t_end)), len(system.channels)
     most = min(most_steps(channels), max(_MOST_VALUES / channels, 16 * steps))
     powers = scheme.powers if scheme.explicit else _powers(system, scheme)
     table: list[Series] = []
@@ -59,6 +59,8 @@ def distance(a: Series, b: Series) -> float:
     """The largest difference: relative for S, and for all else relative to the largest value in its row."""
     worst = 0.0
     for name, values in a.items():
+        if name == "pending":  # "exposure" has the same error, and the scale on which it matters
+            continue
         scale = np.abs(values).max(axis=1, keepdims=True)
         if name == "hazard":  # its difference is S's relative one, as long as S is above underflow
             scale = np.minimum(scale, np.maximum(values - 700, 1))
@@ -83,7 +85,7 @@ def _powers(system: System, scheme: Scheme) -> tuple[float, ...]:
     return tuple(sorted(powers)[:5])
 
 
-def _first_grid(system: System, t_end: float) -> int:
+def first_grid(system: System, t_end: float) -> int:
     """Enough steps to draw the curves, and if possible with every date and every jump on a node."""
     number = system.most_hazard(system.mixing, system.susceptible)
     scales = system.each(lambda kernel: _time_scale(kernel, number))

@@ -11,6 +11,7 @@ import numpy as np
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, choice, warn
 from kermack._lazy import plots
+from kermack.dynamics import verify
 from kermack.dynamics.peaks import Located, Peak, Rough, confirmed, highest_node, locate
 
 if TYPE_CHECKING:
@@ -149,7 +150,8 @@ class Outbreak(Trajectory):
     def error(self) -> float:
         """The estimated error: relative for S, and relative to its peak for every other series.
 
-        For a run with a given step it is found on first use, by running again at half the step.
+        For a run with a given step it is found on first use, by running again at half the step. If the
+        step is too coarse for that to tell, the run is compared with the continuous model too.
         """
         return self._error()
 
@@ -171,6 +173,11 @@ class Outbreak(Trajectory):
         with contextlib.suppress(ConvergenceError):
             found = confirmed(found, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough())
         best, doubt = found.peak, found.doubt
+        least = float(self._total(of)[1:].max())
+        if of == "incidence":
+            least = max(least, verify.least_peak_of_incidence(self._total("cases"), self.step, rtol))
+        if least > best.height:
+            doubt = max(doubt, 1 - best.height / least)
         if doubt > max(10 * rtol, 1e-5):
             amount = f"off by {doubt:.0e} of its height" if doubt < 1 else "far off"
             warn(f"the peak of {of} may be {amount}: the curve is rough there, or two dates are very close")

@@ -8,11 +8,14 @@ import numpy as np
 
 from kermack import _checks as check
 from kermack._checks import Array
-from kermack._errors import ModelError
+from kermack._errors import ModelError, collecting
 from kermack.dynamics.closed import ClosedModel, representable, schedule, susceptibles
+from kermack.dynamics.shares import as_lasting, as_share
 from kermack.dynamics.system import Channel, System
 from kermack.kernels.base import Kernel
 from kermack.kernels.function import Function, as_kernel
+
+_OPTIONAL = {"initial_infectivity": as_kernel, "still_infected": as_share}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class AgeOfInfection(ClosedModel):
         immune: People who cannot be infected.
         initial_infectivity: phi_0. By default the initial cases have infection age 0: infected x A.
         still_infected: The share of cases still infected, by age of infection. It gives `run.prevalence`,
-            in which the initial cases count from age 0.
+            in which the initial cases count from age 0. For an infectious period of density k, it is `k.survival`.
         changes: From each date on, beta is multiplied by that date's factor: `{10: 0.4, 40: 1}`.
 
     >>> import kermack as km
@@ -50,14 +53,15 @@ class AgeOfInfection(ClosedModel):
 
     def __post_init__(self) -> None:
         check.store(self, beta=check.number("beta", self.beta), infectivity=as_kernel("infectivity", self.infectivity))
-        for name in ("initial_infectivity", "still_infected"):
+        for name, convert in _OPTIONAL.items():
             if getattr(self, name) is not None:
-                check.store(self, **{name: as_kernel(name, getattr(self, name))})
+                check.store(self, **{name: convert(name, getattr(self, name))})
         observed = {} if self.still_infected is None else {"prevalence": (self.still_infected, None)}
         _assemble(self, self.beta, self.infectivity, self.initial_infectivity, observed)
 
     def _scaled(self, factor: float) -> Self:
-        return replace(self, beta=factor * self.beta)
+        with collecting():  # its warnings were given when this model was made
+            return replace(self, beta=factor * self.beta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +106,11 @@ class Asymptomatic(ClosedModel):
     def __post_init__(self) -> None:
         for name in ("symptomatic", "asymptomatic"):
             check.store(self, **{name: as_kernel(name, getattr(self, name))})
-        for name in ("initial_infectivity", "still_infected"):
+        for name, convert in _OPTIONAL.items():
             pair = getattr(self, name)
             if pair is not None and not (isinstance(pair, tuple | list) and len(pair) == 2):
                 raise ModelError(f"{name} must be a pair of kernels, symptomatic and then asymptomatic")
-            check.store(self, **{name: pair and tuple(as_kernel(name, kernel) for kernel in pair)})
+            check.store(self, **{name: pair and tuple(convert(name, kernel) for kernel in pair)})
         check.store(self, contact_rate=check.number("contact_rate", self.contact_rate))
 
         ill, well = self._split(self.symptomatic, self.asymptomatic)
@@ -122,7 +126,7 @@ class Asymptomatic(ClosedModel):
     def elasticities(self) -> dict[str, float]:
         """d log R0 / d log of each path's infectivity, which is that path's share of R0."""
         parts = {
-            path: self._system.observed[f"{path}_infectivity"].kernel.integral
+            path: self._system.observed[f"{path}_infectivity"][0].kernel.integral
             for path in ("symptomatic", "asymptomatic")
         }
         if not self.reproduction_number():
@@ -136,11 +140,10 @@ class Asymptomatic(ClosedModel):
             return f * with_signs, (1 - f) * without
 
         def weighted(kernel: Kernel, symptoms: bool) -> Kernel:
-            def density(t: Array) -> Array:
-                values, f = kernel(t), check.on_arrays("symptomatic_share", given, t)
-                return np.where(values > 0, values * (f if symptoms else 1 - f), 0)
-
-            return Function(density, [*kernel.breakpoints, *getattr(given, "breakpoints", ())])
+            path = _OnePath(kernel, given, symptoms)
+            if kernel.integral == np.inf:
+                return as_lasting("still_infected", path)
+            return Function(path, [*kernel.breakpoints, *getattr(given, "breakpoints", ())])
 
         ages = np.concatenate([k._profile.t[k._profile.tail() > 1e-17] for k in (with_signs, without)])
         shares = check.on_arrays("symptomatic_share", given, ages)
@@ -149,7 +152,21 @@ class Asymptomatic(ClosedModel):
         return weighted(with_signs, True), weighted(without, False)
 
     def _scaled(self, factor: float) -> Self:
-        return replace(self, contact_rate=factor * self.contact_rate)
+        with collecting():  # its warnings were given when this model was made
+            return replace(self, contact_rate=factor * self.contact_rate)
+
+
+@dataclass(frozen=True)
+class _OnePath:
+    """A kernel times the share of cases with symptoms, or without. It is a class so that it can be pickled."""
+
+    kernel: Kernel
+    share: Callable[..., Any]
+    symptoms: bool
+
+    def __call__(self, t: Array) -> Array:
+        values, f = self.kernel(t), check.on_arrays("symptomatic_share", self.share, t)
+        return np.where(values > 0, values * (f if self.symptoms else 1 - f), 0)
 
 
 def _assemble(
@@ -175,6 +192,6 @@ def _assemble(
         mixing[1:],
         dates,
         pooled=initial is None,
-        observed={name: channel(*pair) for name, pair in observed.items()},
+        observed={name: (channel(*pair),) for name, pair in observed.items()},
     )
     check.store(model, **sizes, changes=changes, _system=representable(system))

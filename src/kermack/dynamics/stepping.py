@@ -7,9 +7,11 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._progress import chunks
+from kermack.dynamics import verify
 from kermack.dynamics.march import march
 from kermack.dynamics.schemes import Gregory, Grid, ProductTrapezoid, Scheme
 from kermack.dynamics.system import Channel, System
+from kermack.kernels.base import Kernel
 from kermack.quadrature.history import new_history
 from kermack.quadrature.history_plan import padded
 
@@ -21,6 +23,7 @@ class Recurrence:
     """A finished recurrence. Arrays have the nodes along their last axis."""
 
     grid: Grid
+    weights: list[Array]  # of each channel
     hazard: Array  # u
     changes: Array  # D y of each channel; for the groups, the new cases
     flows: Array  # D Phi of each channel
@@ -64,7 +67,8 @@ def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurren
     flows = history.far[:, :nodes]
     flows[:, :known] = _changes(exposure) if isinstance(scheme, Gregory) else 0
     history.x[:, 0] = 0
-    return Recurrence(grid, hazard, history.x[:, :nodes], flows)
+    verify.cases_are_conserved(initial, hazard, history.x[:d, :nodes])
+    return Recurrence(grid, weights, hazard, history.x[:, :nodes], flows)
 
 
 def _changes(totals: Array) -> Array:
@@ -123,9 +127,16 @@ def _starting_values(
 
 def series(system: System, scheme: Scheme, step: float, steps: int) -> Series:
     """What a run reports at its nodes: "hazard", "channels", "incidence", and whatever the system observes."""
-    count, d = steps + 1, system.groups
-    spare = scheme.order + 2 if isinstance(scheme, Gregory) else 1  # for differences centred on the last node
-    done = advance(system, scheme, step, count + spare)
+    return read_off(system, scheme, advance_past(system, scheme, step, steps), steps)
+
+
+def advance_past(system: System, scheme: Scheme, step: float, steps: int) -> Recurrence:
+    """`advance`, with spare nodes for differences centred on the last one."""
+    return advance(system, scheme, step, steps + 1 + (scheme.order + 2 if isinstance(scheme, Gregory) else 1))
+
+
+def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Series:
+    count, d, step = steps + 1, system.groups, done.grid.step
     # Across a date the incidence jumps, and a high-order difference would ring.
     reader = ProductTrapezoid() if system.dates and not scheme.explicit else scheme
 
@@ -143,7 +154,7 @@ def series(system: System, scheme: Scheme, step: float, steps: int) -> Series:
         firsts = [0, *map(math.ceil, _places(system, step))]
         for mixing, first, last in zip(system.mixing, firsts, [*firsts[1:], count], strict=True):
             incidence[:, first:last] *= mixing @ channels[:, first:last]
-    observed = {name: observe((channel,), done.changes[:1]) for name, channel in system.observed.items()}
+    observed = {name: observe(by_group, done.changes[:d]) for name, by_group in system.observed.items()}
     return {"hazard": done.hazard[:, :count], "channels": channels, "incidence": incidence, **observed}
 
 
@@ -151,6 +162,27 @@ def state(system: System, scheme: Scheme, step: float, steps: int) -> Series:
     """What the rest of an epidemic depends on: "hazard", and "exposure", the integral of each channel."""
     done = advance(system, scheme, step, max(steps, scheme.order) + 1)
     return {"hazard": done.hazard, "exposure": np.cumsum(done.flows, axis=1)}
+
+
+def state_with_pending(system: System, scheme: Scheme, step: float, steps: int) -> Series:
+    """`state` for product integration, and at every node the integral of each channel beyond the last: "pending".
+
+    It is a sum of positive terms, so it keeps its digits however little is left.
+    """
+    done = advance(system, scheme, step, steps + 1)
+
+    def beyond(kernel: Kernel) -> Array:
+        """The mass beyond each node."""
+        last = kernel.integral and kernel.integral * kernel.survival(steps * step)
+        return np.cumsum(np.append(last, done.grid.masses(kernel)[:steps][::-1]))[::-1]
+
+    to_come = np.array(system.each(lambda kernel: beyond(kernel)[1:] + done.grid.moments(kernel)[1, :steps]))
+    pending = (done.changes[:, :0:-1] * to_come).sum(axis=1)
+    pending += np.array(system.each(lambda k: beyond(k)[-1], initial=True)) * [c.amount for c in system.channels]
+    if system.shedding.size:
+        pending[-1] += system.channels[-1].kernel.integral * system.shedding @ pending[:-1]
+    exposure = np.cumsum(done.flows, axis=1)
+    return {"hazard": done.hazard, "exposure": exposure, "pending": np.broadcast_to(pending[:, None], exposure.shape)}
 
 
 def _initial_values(grid: Grid, channel: Channel) -> Array:

@@ -8,6 +8,7 @@ pathogen in the environment, fed by y = SUM_i shedding_i X_i.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -37,7 +38,7 @@ class System:
     dates: tuple[float, ...] = ()
     shedding: Array = field(default_factory=lambda: np.zeros(0))
     pooled: bool = False  # the seed counts as cases at time 0, and so falls under the quadrature
-    observed: Mapping[str, Channel] = field(default_factory=dict)  # further sums over a single group's incidence
+    observed: Mapping[str, tuple[Channel, ...]] = field(default_factory=dict)  # further sums over each group's cases
 
     @property
     def groups(self) -> int:
@@ -51,9 +52,8 @@ class System:
     def rough(self) -> Rough:
         """The curves jump at the dates, and wherever a term of the initial cases does. They have its kinks too."""
         jumps, kinks = set(self.dates), set[float]()
-        for kernel in {
-            id(c.initial): c.initial for c in (*self.channels, *self.observed.values()) if c.amount
-        }.values():
+        channels = chain(self.channels, *self.observed.values())
+        for kernel in {id(c.initial): c.initial for c in channels if c.amount}.values():
             if (ages := np.array([age for age in kernel.breakpoints if age > 0])).size:
                 far, before, after = (kernel._density(ages * (1 + x)) for x in (-1e-6, -1e-12, 1e-12))
                 level = np.maximum(before, after)
@@ -76,6 +76,11 @@ class System:
         kernels = [c.initial if initial else c.kernel for c in self.channels]
         done = {key: of(kernel) for key, kernel in {id(kernel): kernel for kernel in kernels}.items()}
         return [done[id(kernel)] for kernel in kernels]
+
+    def feeds(self, stage: int) -> Array:
+        """[i, c]: whether channel c adds to channel i, by infecting its group or by shedding."""
+        infects = (self.mixing[stage] > 0) & (self.susceptible[:, None] > 0)
+        return np.vstack([infects, np.append(self.shedding > 0, False)]) if self.shedding.size else infects
 
     def coupling(self, masses: Array, stage: int = 0) -> Array:
         """[i, j]: the hazard to a member of i from one case in j, given the mass of each channel's kernel."""

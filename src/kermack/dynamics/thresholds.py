@@ -1,16 +1,21 @@
 """Reproduction numbers and growth rates of a closed epidemic, exactly or as a scheme sees them."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from kermack._checks import Array
-from kermack._errors import ModelError
+from kermack._errors import ConvergenceError, ModelError
+from kermack.dynamics import verify
 from kermack.dynamics.schemes import Scheme
 from kermack.dynamics.system import System
 from kermack.quadrature.perron import irreducible_blocks, perron_root
+
+_RESIDUAL = 1e-8  # of log R at the growth rate: far above the error of a transform
+_NUDGE = 1e-12  # relative, and a hundred times the tolerance of the search
 
 
 class Generations:
@@ -74,7 +79,11 @@ class Generations:
             if not near != far > self.lowest * (1 - 1e-15) or abs(far) > 1e150:
                 break
             if excess(far) * math.log(number) <= 0:
-                return brentq(excess, near, far, xtol=1e-300, rtol=1e-14, maxiter=500)
+                rate = brentq(excess, near, far, xtol=1e-300, rtol=1e-14, maxiter=500)
+                _require_root(excess, rate)
+                if self.step is None:
+                    verify.growth_is_above_jensen_bound(self.system, number, rate)
+                return rate
             near, far = far, 2 * far
         if number > 1:
             raise ModelError("the step is so coarse that the scheme has no finite growth rate: use a smaller one")
@@ -82,4 +91,14 @@ class Generations:
             f"there is no exponential growth rate above {self.lowest:.4g}, where the kernel's transform ends: with a "
             f"reproduction number of {number:.4g}, cases fall about as slowly as its tail does. To get one, cut the "
             "tail short with kernels.Function(k, support=...)."
+        )
+
+
+def _require_root(excess: Callable[[float], float], rate: float) -> None:
+    """A change of sign may be a jump, as where a transform overflows. Near a pole, the slope excuses a residual."""
+    residual, nudge = abs(excess(rate)), _NUDGE * abs(rate)
+    if residual > _RESIDUAL and residual > abs(excess(rate + 2 * nudge) - excess(rate + nudge)):
+        raise ConvergenceError(
+            f"no growth rate was found: the discounted reproduction number jumps past 1 at the rate {rate:.6g}, "
+            "where the kernel's transform cannot be computed"
         )

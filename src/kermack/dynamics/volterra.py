@@ -13,6 +13,7 @@ from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack._lazy import plots
 from kermack._progress import chunks
+from kermack.dynamics.attraction import require_attracting, warn_unless_settling
 from kermack.dynamics.budget import count_steps
 from kermack.dynamics.schemes import MAX_ORDER, Gregory
 from kermack.kernels.function import Function, as_kernel, is_distribution
@@ -69,6 +70,7 @@ class VolterraSolution:
         """The root of f(x) = g(infinity) + K x nearest the last value, where K is the kernel's integral.
 
         A bounded solution tends to it if it is the only root in the solution's range and the kernel is not negative.
+        A root that repels the solution is refused, and it warns if the solution shows no sign of settling.
 
         Args:
             discrete: Take for K the rule's own sum, which gives the limit of the numerical solution.
@@ -79,6 +81,7 @@ class VolterraSolution:
         if len(g) != equation.size:
             raise ModelError(f"g_limit needs {equation.size} value(s), as g has, not {len(g)}")
         discrete, mass = check.flag("discrete", discrete), np.zeros((equation.size,) * 2)
+        signed = False
         for at in np.ndindex(mass.shape):
             for sign in (1, -1):  # kernels are non-negative, so the two signs are integrated apart
                 entry = at if equation.shape else ()
@@ -89,7 +92,13 @@ class VolterraSolution:
                 )
                 rule = Gregory(self.order).transform(self.step, part)[0] if discrete and part.integral else None
                 mass[at] += sign * (rule(np.zeros(1))[0].real if rule else part.integral)
+                signed |= sign < 0 and part.integral > 0
         root = _solve(lambda x: equation.outer(x) - mass @ equation.inner(x), g, np.ravel(self.x[-1]), "the limit")
+        if not np.allclose(self.x, root, rtol=1e-12, atol=0):  # a solution that starts at a root stays there
+            with np.errstate(all="ignore"):
+                slopes = _jacobian(equation.outer, root), _jacobian(equation.inner, root)
+            require_attracting(root, *slopes, mass, signed=signed)
+            warn_unless_settling(self.x, forced=g_limit is not None)
         return root if equation.shape else float(root[0])
 
     def to_frame(self) -> "pd.DataFrame":
