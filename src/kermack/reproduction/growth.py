@@ -100,8 +100,9 @@ def growth_rate(processes: Sequence[Process], edges: Array, rtol: float) -> floa
     if -math.inf < rate < 0 and not np.array_equal(fading, faded):
         sooner = _Discounted(processes, edges, rtol, _NEARLY_NEGLIGIBLE)
         if not abs(sooner.log_number(rate) - accurate.log_number(rate)) <= rtol:
+            age = np.append(fading, faded).min()
             raise ConvergenceError(
-                f"the growth rate is about {rate:.3g}, but it depends on ages beyond {np.append(fading, faded).min():.4g}, where the "
+                f"the growth rate is about {rate:.3g}, but it depends on ages beyond {age:.4g}, where the "
                 "rate of infection underflows a float. Write its decay with age as a Transition to None instead."
             )
     return rate
