@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigs
 
 import kermack as km
 from kermack.reproduction.creases import find_roughness
+from kermack.reproduction.solver import Solver
 
 
 def on_grid(max_age, removal, contacts, h):
@@ -148,7 +149,7 @@ def test_narrow_smooth_contacts_need_few_amplitudes():
     def contacts(a, s):
         return 2 * stats.norm.pdf(a - s, scale=0.5)
 
-    solver = single(80, 1, transmission=contacts)._solver(1e-10)
+    solver = Solver(single(80, 1, transmission=contacts).processes, np.array([0.0, 80]), 1e-10)
     estimate = solver.converge(["horizontal"])
     assert estimate.value == approx(1.05869, abs=5e-6)  # the reference value, known to six digits
     assert estimate.collocation.size < 700
