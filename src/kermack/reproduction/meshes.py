@@ -37,7 +37,7 @@ def meshes(found: Survey, fastest: Array, growth: Array, rtol: float, *, both_en
         if folds > _LAYER:
             cuts.append(np.linspace(lo, hi, math.ceil(folds / _LAYER) + 1))
         # Ageing carries cases one way and narrow contacts hardly carry them back, so they rise steeply with age.
-        drift = (hi - lo) / (found.reach * max(1.0, rate * found.reach))
+        drift = (hi - lo) / found.reach / max(1.0, rate * min(found.reach, cells[-1]))
         if drift > _DRIFT:
             cuts.append(np.linspace(lo, hi, math.ceil(drift / _DRIFT) + 1))
     edges = merge_edges(*cuts)
