@@ -78,3 +78,14 @@ def test_sweeps():
     assert [bar.get_height() for bar in fixed.plot().patches] == [3]
     samples = swept(pd.DataFrame({"vaccination": [0.1, 0.2, 0.3], "waning": [0.1, 0.3, 0.2]}))
     assert sum(bar.get_height() for bar in samples.plot().patches) == 3
+
+
+@pytest.mark.parametrize("vary", [{"x": [1, 2, 3]}, {"x": [1, 2, 3], "y": [1, 2]}])
+def test_a_sweep_marks_the_points_that_have_a_warning(vary):
+    def model_at(x, y=1):
+        return km.AgeOfInfection(km.kernels.Exponential(x / 20 if x < 3 else 2), beta=y)
+
+    with pytest.warns(km.ModelWarning, match="gave a warning"):
+        ax = km.sweep(model_at, vary, "growth_rate", step=0.9, jobs=1).plot()
+    (marks,) = (line for line in ax.lines if line.get_label() == "has a warning")
+    assert 3 in marks.get_xdata()

@@ -218,3 +218,18 @@ def test_a_contact_file_ends_at_the_default_max_age(load):
     model = load(text, {"c.csv": ",0-14,15+\n0-14,2,1\n15+,1,3"}).model
     rate = next(p.rate for p in model.processes if isinstance(p, km.Transmission))
     assert rate.edges.tolist() == [0, 15, model.max_age] == [0, 15, 75]
+
+
+@pytest.mark.parametrize("start", [SINGLE, GROUPS + "contacts = [[1]]\n"])
+def test_the_share_still_infected(load, start):
+    def run(share):
+        text = f"{start}population = {'[1]' if 'contacts' in start else 1}\ninfected = 0.01\nr0 = 2\n"
+        return load(f"{text}still_infected = {share}").model.simulate(10)
+
+    sir = run('{ survival_of = { type = "exponential", rate = 1 } }')
+    s, i = sir.susceptible.ravel(), sir.prevalence.ravel()
+    np.testing.assert_allclose(s + i - np.log(s) / 2, 1 - np.log(0.99) / 2, rtol=1e-5)  # the SIR model's invariant
+    for_ever = run('"1 + 0 * t"')
+    np.testing.assert_allclose(for_ever.prevalence + for_ever.susceptible, 1, rtol=1e-5)
+    with pytest.raises(km.ModelError, match="survival_of"):
+        run('{ type = "exponential", rate = 0.2 }')

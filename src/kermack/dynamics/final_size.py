@@ -16,7 +16,7 @@ from kermack.dynamics.schemes import Scheme
 from kermack.dynamics.stepping import Series, advance, state, state_with_pending
 from kermack.dynamics.system import Channel, System
 from kermack.dynamics.thresholds import Generations
-from kermack.quadrature.perron import block_root, irreducible_blocks, reached_from
+from kermack.quadrature.perron import irreducible_blocks, perron_root, reached_from
 
 _VANISHING = 1e-14
 
@@ -37,7 +37,7 @@ def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float
         matrix = system.coupling(masses) * system.susceptible
         active = np.zeros(d, dtype=bool)
         for block in irreducible_blocks(matrix):
-            active[block] = block_root(matrix[np.ix_(block, block)]) > 1 + 1e-14
+            active[block] = perron_root(matrix[np.ix_(block, block)]) > 1 + 1e-14
         if not (scheme.rational and active.any()):
             return _remainder(system, masses, np.zeros(len(masses)), start, active)[:2]
 

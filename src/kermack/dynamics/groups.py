@@ -17,7 +17,7 @@ from kermack.dynamics.shares import as_share
 from kermack.dynamics.system import Channel, System
 from kermack.kernels.base import ZERO, Kernel
 from kermack.kernels.function import as_kernel
-from kermack.quadrature.perron import is_tied, perron_root, perron_vector
+from kermack.quadrature.perron import Perron
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,12 +131,13 @@ class _Grouped(ClosedModel):
         """
         import pandas as pd
 
-        matrix = self._generations(None, "gregory", 4).matrix(self._system.population)
-        number = perron_root(matrix)
-        if not number or is_tied(matrix):
-            raise ModelError("R0 has no derivative here: it is 0, or separate sets of groups tie for the lead")
-        flows = perron_vector(matrix.T)[:, None] * matrix * perron_vector(matrix)
-        return pd.DataFrame(flows / flows.sum(), pd.Index(self._names, name="to"), pd.Index(self._names, name="from"))
+        perron = Perron(self._generations(None, "gregory", 4).matrix(self._system.population))
+        if not perron.value or not perron.is_simple:
+            raise ModelError(
+                "R0 has no derivative here: it is 0, or the dominant eigenvalue is not simple, because separate "
+                "sets of groups tie for it"
+            )
+        return pd.DataFrame(perron.elasticities(), pd.Index(self._names, name="to"), pd.Index(self._names, name="from"))
 
     def __repr__(self) -> str:
         return (

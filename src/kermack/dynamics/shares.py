@@ -73,7 +73,7 @@ def as_share(name: str, given: Any) -> Kernel:
     start = float(share(0.0))
     remedy = (
         "For the share still infected when the infectious period has the density k, give k.survival (or a SciPy "
-        "distribution's sf): for an exponential period that is exp(-rate * t)."
+        "distribution's sf; in a scenario, { survival_of = k }): for an exponential period that is exp(-rate * t)."
     )
     if abs(start - 1) > _ABOUT_ONE and (is_distribution(given) or abs(share.integral - 1) < _ABOUT_ONE):
         if type(share) is not Function:

@@ -46,7 +46,7 @@ def warn_of_coarse_step(system: System, scheme: Scheme, step: float, susceptible
 
     def number(masses: list[float]) -> float:
         matrix = susceptible[:, None] * system.coupling(np.array(masses))
-        return float(matrix[0, 0]) if len(matrix) == 1 else perron_root(matrix)
+        return perron_root(matrix)
 
     exact = system.each(lambda kernel: kernel.integral)
     on_grid = system.each(lambda kernel: _mass_on_grid(kernel, scheme, step))

@@ -19,6 +19,7 @@ from kermack.io.values import (
     population,
     rate,
     rate_between_ages,
+    share,
 )
 
 _NAMES: dict[str, Convert] = dict.fromkeys(("type", "source", "target", "name"), text)
@@ -63,6 +64,7 @@ _GROUPS: dict[str, Convert] = {
     "population": population,
     **_all(people, "infected immune"),
     **_all(kernel_or_list, "infectivity initial_infectivity"),
+    "still_infected": share,
     "changes": changes,
     "r0": number,
 }
@@ -86,13 +88,19 @@ KEYS: dict[str, dict[str, Convert]] = {
         "contacts": rate_between_ages,
         "breakpoints": numbers,
     },
-    "age-of-infection": {**_SINGLE, "beta": number, **_all(kernel, "infectivity initial_infectivity still_infected")},
+    "age-of-infection": {
+        **_SINGLE,
+        "beta": number,
+        **_all(kernel, "infectivity initial_infectivity"),
+        "still_infected": share,
+    },
     "asymptomatic": {
         **_SINGLE,
         "contact_rate": number,
         "symptomatic_share": rate,
         **_all(kernel, "symptomatic asymptomatic"),
-        **_all(kernel_or_list, "initial_infectivity still_infected"),
+        "initial_infectivity": kernel_or_list,
+        "still_infected": share,
     },
     "multi-group": {**_GROUPS, "contacts": matrix, "susceptibility": per_group},
     "virus-shedding": {**_GROUPS, **_PATHOGEN},

@@ -96,6 +96,17 @@ def kernel_or_list(scope: Scope, given: Any) -> Any:
     return scope.each(kernel, given) if isinstance(given, list) else kernel(scope, given)
 
 
+def share(scope: Scope, given: Any) -> Any:
+    """The share of cases still infected, or a list of them. Unlike a kernel, a formula need not be integrable."""
+    if isinstance(given, list):
+        return scope.each(share, given)
+    if isinstance(given, dict) and "survival_of" in given:
+        return scope.fields(given, {"survival_of": kernel})["survival_of"].survival
+    if isinstance(given, str) and callable(function := scope.formula(given, AGE)):
+        return function
+    return kernel(scope, given)
+
+
 def rate(scope: Scope, given: Any) -> Any:
     """A function of one age."""
     if not isinstance(given, dict):

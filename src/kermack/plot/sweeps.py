@@ -18,6 +18,8 @@ from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, literal, 
 if TYPE_CHECKING:
     import kermack as km
 
+_WARNED = "has a warning"  # such as that the value is only a bound
+
 
 def sweep(result: "km.Sweep", ax: Axes | None, of: str | None) -> Axes:
     if not result.measures:
@@ -37,7 +39,10 @@ def sweep(result: "km.Sweep", ax: Axes | None, of: str | None) -> Axes:
         grid = table.drop_duplicates(varied).pivot(index=varied[1], columns=varied[0], values=list(result.measures))
         # Type reproduction numbers cross 1 where R0 does, and R0 has no pole to blur the curve.
         edge = "R0" if first.startswith("T") and level == 1 and "R0" in result.measures else first
-        ax = _map(prepare(ax, *map(literal, varied)), grid, first, edge, level)
+        ax, warned = prepare(ax, *map(literal, varied)), table[table["warning"] != ""]
+        if len(warned):
+            ax.plot(*(warned[name] for name in varied), "ko", mfc="none", ms=3, mew=0.5, label=_WARNED)
+        ax = _map(ax, grid, first, edge, level)
     else:
         return _histogram(prepare(ax, literal(first), "points"), table[first].to_numpy(), level)
     for axis, name in zip((ax.xaxis, ax.yaxis), varied, strict=False):
@@ -60,6 +65,8 @@ def _curves(ax: Axes, table: Any, along: str, names: list[str], level: float | N
             if missing.any():
                 style = {"color": line.get_color(), "transform": ax.get_xaxis_transform(), "ms": 4}
                 ax.plot(x[missing], np.full(missing.sum(), height), marker, label=f"{literal(name)} {what}", **style)  # type: ignore[arg-type]
+    if (doubtful := table["warning"].to_numpy() != "").any():
+        ax.plot(np.repeat(x[doubtful], len(names)), values[doubtful].ravel(), "ko", mfc="none", ms=7, label=_WARNED)
     ax.set_xscale(_scale(np.unique(x)))
     if level is not None:
         ax.axhline(level, color=GUIDE, ls=":", lw=1, label="threshold")

@@ -220,15 +220,7 @@ class Perron:
 
 def perron_root(matrix: Array) -> float:
     """The spectral radius; 0 for an empty matrix."""
-    return Perron(matrix).value
-
-
-block_root = perron_root
-
-
-def is_tied(matrix: Array) -> bool:
-    """Whether the Perron root is not simple."""
-    return not Perron(matrix).is_simple
+    return float(matrix[0, 0]) if len(matrix) == 1 else Perron(matrix).value
 
 
 def perron_vector(matrix: Array) -> Array:
