@@ -83,9 +83,9 @@ def test_sweeps():
 @pytest.mark.parametrize("vary", [{"x": [1, 2, 3]}, {"x": [1, 2, 3], "y": [1, 2]}])
 def test_a_sweep_marks_the_points_that_have_a_warning(vary):
     def model_at(x, y=1):
-        return km.AgeOfInfection(km.kernels.Exponential(x / 20 if x < 3 else 2), beta=y)
+        return km.AgeOfInfection(km.kernels.Exponential(x / 20 if x < 3 else 2), beta=y, infected=0.01)
 
     with pytest.warns(km.ModelWarning, match="gave a warning"):
-        ax = km.sweep(model_at, vary, "growth_rate", step=0.9, jobs=1).plot()
+        ax = km.sweep(model_at, vary, "attack_rate", step=0.9, jobs=1).plot()
     (marks,) = (line for line in ax.lines if line.get_label() == "has a warning")
     assert 3 in marks.get_xdata()

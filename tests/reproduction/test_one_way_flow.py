@@ -160,3 +160,11 @@ def test_a_failed_growth_rate_quotes_no_trial_number(monkeypatch):
     with pytest.raises(km.ConvergenceError, match="the growth rate was not found") as caught:
         single(1, 0, birth=1e-9).growth_rate()
     assert "reproduction number" not in str(caught.value)
+
+
+def test_a_narrow_band_whose_collocation_has_negative_entries():
+    value = single(80, 1, transmission=lambda a, s: 1.0 * (abs(a - s) < 0.5)).reproduction_number(rtol=1e-6)
+    # Over endless ages the number is the least of 2 sinh(x / 2) / (x (1 + x)), and 80 years come close from below.
+    x = np.linspace(1, 10, 9001)
+    endless = np.min(2 * np.sinh(x / 2) / (x * (1 + x)))
+    assert 0.999 * endless < value < endless

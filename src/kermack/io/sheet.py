@@ -44,6 +44,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
         raise ModelError(f"expected the path of a file, not a {type(path).__name__}")
     try:
         file = Path(path).expanduser()
+        if file.is_symlink() and not file.exists():
+            raise ModelError(f"{path}: a symbolic link that leads nowhere, or in a loop")
         if not file.is_file():
             raise ModelError(f"{path}: {'not a regular file' if file.exists() else 'no such file'}")
         with file.open("rb") as stream:

@@ -30,6 +30,8 @@ _TIE = 1e-9  # roots this close count as one (arbitrary, but well above their er
 _SAME_SHARES = 1e-6  # by which the eigenvectors from two starts may differ, in the 1-norm of left times right
 _SHIFT_MARGIN = 1e-12  # keeps inverse iteration off a singular matrix
 _INVERSE_STEPS = 4  # each gains the ratio of that margin to the gap between the roots
+_SAME_SCALING = 1e-6  # a root this close to the shift has vectors that the present scaling suits (arbitrary)
+_REBALANCINGS, _STEPS_BETWEEN = 20, 30  # the solves between two cost about as much as a factorisation
 
 
 class Root(NamedTuple):
@@ -86,16 +88,35 @@ class _Block:
     def left(self) -> Scaled:
         return left_vector(self.sizes, self.bounds)
 
+    def _balanced(self, upper: float) -> tuple[Array, Array, Array, Array]:
+        """The scaling that makes the present vectors alike, the matrix over `upper` under it, and those vectors."""
+        (x, x_exponent), (y, y_exponent) = self.right, self.left
+        exponent = (x_exponent + np.frexp(x)[1] - y_exponent - np.frexp(y)[1]) // 2
+        x, y = Scaled(x, x_exponent - exponent).floats(), Scaled(y, y_exponent + exponent).floats()
+        return exponent, rescaled(self.matrix, exponent) / upper, x, y
+
     def _heed_signs(self, upper: float) -> None:
         """Go from the root and vectors of the absolute values to those of the matrix."""
         n = len(self.matrix)
-        (x, x_exponent), (y, y_exponent) = self.right, self.left
-        exponent = (x_exponent + np.frexp(x)[1] - y_exponent - np.frexp(y)[1]) // 2
-        balanced = rescaled(self.matrix, exponent) / upper
-        x, y = Scaled(x, x_exponent - exponent).floats(), Scaled(y, y_exponent + exponent).floats()
-        value = y @ balanced @ x / (y @ x)
-        if value < 1 - _SHIFT_MARGIN:
-            value = _rightmost(balanced, x)
+        exponent, balanced, x, y = self._balanced(upper)
+        value, shift = y @ balanced @ x / (y @ x), 1.0
+        # Larger negative entries change how steeply the vectors rise with age, so the scaling must follow them.
+        for _ in range(_REBALANCINGS):
+            if not value < shift * (1 - _SAME_SCALING):
+                break
+            factors, pivots, _ = dgetrf((shift + _SHIFT_MARGIN) * np.eye(n) - balanced)
+            for _ in range(_STEPS_BETWEEN):
+                x, y = dgetrs(factors, pivots, x)[0], dgetrs(factors, pivots, y, trans=1)[0]
+                x, y = x / x.max(), y / y.max()
+            if not (x.min() > 0 and y.min() > 0):
+                exponent, balanced, x, y = self._balanced(upper)
+                break
+            shift = min(shift, np.max(balanced @ x / x))
+            self.right, self.left = Scaled(x, exponent), Scaled(y, -exponent)
+            exponent, balanced, x, y = self._balanced(upper)
+            value = y @ balanced @ x / (y @ x)
+        if value < shift - _SHIFT_MARGIN:
+            value = shift * _rightmost(balanced / shift, x)
         factors, pivots, _ = dgetrf((value + _SHIFT_MARGIN) * np.eye(n) - balanced)
         for _ in range(_INVERSE_STEPS):
             x, y = dgetrs(factors, pivots, x)[0], dgetrs(factors, pivots, y, trans=1)[0]

@@ -163,8 +163,13 @@ class Solver:
                 "is at its pole: very large or unbounded. Count more routes."
             )
         where = f" The rates are roughest near age {self.found.where:.6g}." if self.found.error > self.rtol else ""
+        remedy = "Check that the rates are integrable, and declare their jumps in breakpoints"
+        if not reached < _USELESS:  # at a looser tolerance two meshes might agree by chance
+            return ConvergenceError(
+                f"the reproduction number does not settle as the mesh is refined: the finest gave {last.value:.3g}, "
+                f"with a relative error of {reached:.1e}.{where} {remedy}."
+            )
         return ConvergenceError(
-            f"the reproduction number is about {abs(last.value):.6g}, but reached a relative error of only "
-            f"{reached:.1e}, not rtol={self.rtol:g}.{where} Check that the rates are integrable, declare their "
-            "jumps in breakpoints, or loosen rtol."
+            f"the reproduction number is about {last.value:.6g}, but reached a relative error of only "
+            f"{reached:.1e}, not rtol={self.rtol:g}.{where} {remedy}, or accept that error as rtol."
         )
