@@ -53,7 +53,7 @@ def test_warnings_are_recorded():
     with pytest.warns(km.ModelWarning, match="2 of 2 points gave a warning"):
         table = km.sweep(km.cases.sars, {"r0": [0.95, 3]}, step=6, jobs=1).to_frame()
     assert "other side of 1" in table["warning"][0]
-    assert "R0(h)" in table["warning"][1]
+    assert "too coarse" in table["warning"][1]
     assert "other side of 1" not in table["warning"][1]
 
 
