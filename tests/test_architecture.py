@@ -15,8 +15,8 @@ SOURCE = ROOT / "src" / "kermack"
 LAYERS = [
     {"quadrature"},
     {"kernels"},
+    {"core"},
     {"reproduction", "dynamics"},
-    {"measures"},
     {"io", "cases", "plot", "sweep", "critical"},
     {"cli"},
     {"__init__", "__main__"},

@@ -12,6 +12,7 @@ import pytest
 
 import kermack as km
 from kermack import kernels as k
+from kermack.core.contract import Model
 
 BAD = [0, -1, math.nan, math.inf, 1e300, 1e90, 1e-300, 10**400, 1j, True, None, "x", [], {}, [1, math.nan], [1, 2, 3]]
 BAD += [
@@ -116,7 +117,7 @@ def used(x):
         return x.reproduction_number()
     if isinstance(x, km.Behavioural):
         return [x.reproduction_number(), x.simulate(5, 0.5), x.equilibria(), x.stability()]
-    if hasattr(x, "final_size"):
+    if isinstance(x, Model):
         return [
             x.reproduction_number(),
             x.final_size(),

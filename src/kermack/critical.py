@@ -2,13 +2,15 @@
 
 import inspect
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, wraps
 from typing import Any
 
 from kermack import _checks as check
 from kermack._errors import ConvergenceError, ModelError, choice, collecting, warn
+from kermack.core.contract import Measure, Model, UpperBound, options_of, require_options
 
+_IN_WORDS = {"r0": "reproduction number", "stability": "growth rate"}
 _BESIDE = 1e-4  # the relative distance at which a crossing is confirmed; arbitrary
 _ROUNDING = 1e-13  # an excess below this, relative to its scale, has no reliable sign
 _NOISE = 1e-7  # a step below this, relative to that scale, may be the error of the measure itself
@@ -49,9 +51,9 @@ def critical_value(
     except TypeError as error:
         raise ModelError(f"model_at must be a function from the parameter's value to a model: {error}") from None
     build = cache(model_at)
-    of = threshold_of(build(lo), of, options)
+    of, name, measure = criterion_of(build(lo), of, options)
 
-    search = _Search(build, of, options)
+    search = _Search(build, of, _IN_WORDS.get(of, name), measure.threshold or 0.0, options)
     value = search.crossing(lo, hi, rtol)
     for message in search.warnings[value]:  # those of the other trial values say nothing of the answer
         warn(message)
@@ -61,9 +63,11 @@ def critical_value(
 class _Search:
     """Brent's method on the excess of a measure over its threshold. The bracket always holds a change of sign."""
 
-    def __init__(self, build: Callable[[float], Any], of: str, options: dict[str, Any]) -> None:
+    def __init__(
+        self, build: Callable[[float], Any], of: str, name: str, threshold: float, options: dict[str, Any]
+    ) -> None:
         self.build, self.of, self.options = build, of, options
-        self.name = "growth rate" if of == "stability" else "reproduction number"
+        self.name, self.threshold = name, threshold
         self.excesses: dict[float, float] = {}
         self.shown: dict[float, str] = {}
         self.warnings: dict[float, list[str]] = {}
@@ -78,21 +82,21 @@ class _Search:
         return self.excesses[x]
 
     def _measure(self, x: float) -> tuple[float, str]:
-        if self.of == "r0":
-            number = self.build(x).reproduction_number(**self.options)
-            return math.tanh(number - 1), f"{number:.6g}"  # finite for an unbounded number
-        found = self.build(x).stability(**self.options)
-        if not getattr(found, "growth_rate_is_bound", False):
-            return found.growth_rate, f"{found.growth_rate:.6g}"
+        value = criterion_of(self.build(x), self.of, self.options)[2].compute(**self.options)
+        excess = value - self.threshold
+        if self.threshold:
+            excess = math.tanh(excess / self.threshold)  # relative, and finite for an unbounded number
+        if not isinstance(value, UpperBound):
+            return excess, f"{value:.6g}"
         self.bounded.add(x)
         # A heavy tail gives every stable model the bound 0, which must not pass for the threshold.
         largest = max(map(abs, self.excesses.values()), default=0.0)
-        return found.growth_rate or -(largest or 1.0), f"at most {found.growth_rate:.6g}"
+        return excess or -(largest or 1.0), f"at most {value:.6g}"
 
     def crossing(self, lo: float, hi: float, rtol: float) -> float:
         ends = self.excess(lo), self.excess(hi)
         rates = [abs(self.excess(x)) for x in (lo, hi) if x not in self.bounded]
-        scale = 1.0 if self.of == "r0" else max(rates, default=0.0)
+        scale = 1.0 if self.threshold else max(rates, default=0.0)
         # A limit may itself touch the threshold, as the growth rate does at R0 = 1, with the crossing further in.
         for limit, other in ((lo, hi), (hi, lo)):
             if abs(self.excess(limit)) <= _ROUNDING * scale:
@@ -165,13 +169,31 @@ class _Search:
         )
 
 
-def threshold_of(model: Any, of: str | None, options: dict[str, Any]) -> str:
-    """The threshold that is meant, once the model is known to have it and to take the `options`."""
-    methods = {"stability": "stability", "r0": "reproduction_number"}
-    default = "stability" if hasattr(model, "stability") else "r0"
-    of = choice("threshold", default if of is None else str(of).lower(), methods)
-    if not hasattr(model, methods[of]):
-        raise ModelError(f"a {type(model).__name__} has no {methods[of]}()")
-    for name in options:
-        choice(f"option of {methods[of]}():", name, inspect.signature(getattr(model, methods[of])).parameters)
-    return of
+def criterion_of(model: Any, of: str | None, options: Mapping[str, Any]) -> tuple[str, str, Measure]:
+    """The threshold that is meant and its measure, with the name of each, once that is known to take the `options`."""
+    declared = model.measures() if isinstance(model, Model) else _undeclared_measures(model)
+    names = {measure.criterion: name for name, measure in declared.items() if measure.criterion}
+    kind = model.kind if isinstance(model, Model) else f"a {type(model).__name__}"
+    if not names:
+        raise ModelError(f"model_at must return a model that has a threshold, not {kind}")
+    of = choice(f"threshold of {kind}:", next(iter(names)) if of is None else str(of).lower(), names)
+    measure = declared[names[of]]
+    require_options(options, options_of(measure.compute), kind, names[of])
+    return of, names[of], measure
+
+
+def _undeclared_measures(model: Any) -> dict[str, Measure]:
+    """A user's own object needs no contract: a method `stability` or `reproduction_number` will do."""
+    declared = {}
+    if stability := getattr(model, "stability", None):
+
+        @wraps(stability)
+        def leading_root(**options: Any) -> float:
+            result = stability(**options)
+            is_bound = getattr(result, "growth_rate_is_bound", False)
+            return UpperBound(result.growth_rate) if is_bound else result.growth_rate
+
+        declared["growth_rate"] = Measure(leading_root, threshold=0, criterion="stability")
+    if number := getattr(model, "reproduction_number", None):
+        declared["R0"] = Measure(number, threshold=1, criterion="r0")
+    return declared

@@ -6,15 +6,15 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from kermack._errors import ModelError, collecting, warn
+from kermack._errors import ModelError, choice, collecting, warn
 from kermack._lazy import plots
 from kermack._progress import bar
-from kermack.measures import measures_of
+from kermack.core.contract import Model, UpperBound, options_of, require_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 
 MAX_POINTS = 1_000_000
 _NOTES = ("failure", "warning")
+_THRESHOLDS = ("thresholds",)  # the key under which a row brings them; not a text, so that no measure can have it
 _NOT_RUN = "not run: the sweep was interrupted"
 
 Measure = str | Sequence[str] | Callable[[Any], Any] | None
-Row = dict[str, Any]
+Row = dict[Any, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,7 @@ class Sweep:
         is_grid: Whether the points are all combinations of the parameters' values.
         failures: How many points lack some measure.
         interrupted: Whether Ctrl-C cut it short.
+        thresholds: For each measure that has one, the value at which the outcome changes.
     """
 
     parameters: tuple[str, ...]
@@ -45,6 +47,7 @@ class Sweep:
     failures: int
     interrupted: bool
     _table: "pd.DataFrame"
+    thresholds: Mapping[str, float] = field(default_factory=dict)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each point, in the order given. A measure is NaN only where the column "failure" says why."""
@@ -76,7 +79,7 @@ def sweep(
     Args:
         model_at: Builds the model from the parameters, which it gets by keyword.
         vary: A dict of each parameter's values, for a grid; or a DataFrame of sampled points, one in each row.
-        measure: Names from "R0", "T_H", "T_V", "T[route]", "R_effective", "growth_rate", "attack_rate" and "period";
+        measure: Names from the model's `measures()`, such as "R0", "T_H", "growth_rate" or "attack_rate";
             or a function from the model to a number, or to a dict of numbers. By default, the model's usual ones.
         jobs: How many processes; -1 for one on each core.
         client: A `dask.distributed.Client` to run on, in place of the local cores.
@@ -101,12 +104,14 @@ def sweep(
     show, (names, points) = None if progress is None else check.flag("progress", progress), _points(vary)
     task = partial(_evaluate, model_at, _as_function(measure, None if step is None else check.positive("step", step)))
     rows: dict[int, Row] = {}
+    thresholds: dict[str, float] = {}
     unfinished = _NOT_RUN
     try:
         with bar("sweeping", show) as report:
 
             def keep(k: int, row: Row | _workers.Lost) -> None:
                 rows[k] = {"failure": str(row), "warning": ""} if isinstance(row, _workers.Lost) else row
+                thresholds.update(rows[k].pop(_THRESHOLDS, {}))
                 report(len(rows), len(points))
 
             if client is None:
@@ -129,7 +134,8 @@ def sweep(
             warn(f"{len(notes):,} of {len(points):,} points {what}. The first: {notes.iloc[0]}")
     given = pd.DataFrame(points).rename(columns={name: f"{name} (given)" for name in names if name in results})
     table = pd.concat([given, results[[*measures, *_NOTES]]], axis=1)
-    return Sweep(tuple(given), tuple(measures), isinstance(vary, Mapping), len(failed), interrupted, table)
+    levels = {name: thresholds[name] for name in measures if name in thresholds}
+    return Sweep(tuple(given), tuple(measures), isinstance(vary, Mapping), len(failed), interrupted, table, levels)
 
 
 def _points(vary: Any) -> tuple[list[str], list[Row]]:
@@ -162,6 +168,21 @@ def _as_function(measure: Measure, step: float | None) -> Callable[[Any], Mappin
     return partial(measures_of, names=None if measure is None else list(map(str, names)), step=step)
 
 
+def measures_of(model: Any, names: Sequence[str] | None, step: float | None) -> dict[str, Callable[[], float]]:
+    """How to compute these measures of the model, or else its usual ones."""
+    if not isinstance(model, Model):
+        raise ModelError(f"model_at must return a model, not a {type(model).__name__}")
+    declared = model.measures()
+    options = {} if step is None else {"step": step}
+    chosen: dict[str, Callable[[], float]] = {}
+    for name in names or [name for name, measure in declared.items() if measure.usual]:
+        compute = declared[choice("measure", name, declared)].compute
+        if options:
+            require_options(options, options_of(compute), model.kind, name)
+        chosen[name] = partial(compute, **options)
+    return chosen
+
+
 def _own(measure: Callable[[Any], Any], model: Any) -> Mapping[str, Callable[[], Any]]:
     found = measure(model)
     values = found if isinstance(found, Mapping) else {"value": found}
@@ -175,12 +196,21 @@ def _evaluate(
     measure: Callable[[Any], Mapping[str, Callable[[], Any]]],
     point: Row,
 ) -> Row:
-    row, failures = {}, []
+    row: Row = {}
+    failures = []
     with _blas().limit(limits=1), collecting() as messages:
         try:
-            for name, compute in measure(model_at(**point)).items():
+            model = model_at(**point)
+            if isinstance(model, Model):
+                row[_THRESHOLDS] = {
+                    name: x.threshold for name, x in model.measures().items() if x.threshold is not None
+                }
+            for name, compute in measure(model).items():
                 try:
-                    row[name] = _real(compute())
+                    value = compute()
+                    row[name] = _real(value)
+                    if isinstance(value, UpperBound):
+                        warn(f"{name} is only an upper bound: no root was found as far as the search could go")
                 except Exception as error:
                     failures.append(f"{name}: {_reason(error)}")
         except Exception as error:  # the user's own code may fail in any way

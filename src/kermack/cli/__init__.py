@@ -63,7 +63,7 @@ def r0(
     """Can it spread? Reproduction numbers, and the growth rate."""
     scheme = {"rtol": rtol, "step": step, "method": method, "order": order}
     return _ask(
-        "numbers.r0", scenario, settings, as_json, None, plot, routes=routes, elasticities=elasticities, **scheme
+        "questions.r0", scenario, settings, as_json, None, plot, routes=routes, elasticities=elasticities, **scheme
     )
 
 
@@ -82,7 +82,7 @@ def simulate(
 ) -> int:
     """How does it run? The curve, its peak and the final size."""
     return _ask(
-        "dynamics.simulate",
+        "questions.simulate",
         scenario,
         settings,
         as_json,
@@ -108,7 +108,7 @@ def final_size(
     as_json: AsJson = False,
 ) -> int:
     """Where does it end? The attack rate of each group."""
-    return _ask("dynamics.final_size", scenario, settings, as_json, out, plot, step=step, method=method, order=order)
+    return _ask("questions.final_size", scenario, settings, as_json, out, plot, step=step, method=method, order=order)
 
 
 @app.command()
@@ -121,7 +121,7 @@ def stability(
     as_json: AsJson = False,
 ) -> int:
     """Does it settle or oscillate? The characteristic roots."""
-    return _ask("dynamics.stability", scenario, settings, as_json, None, plot, step=step, at=at)
+    return _ask("questions.stability", scenario, settings, as_json, None, plot, step=step, at=at)
 
 
 @app.command()

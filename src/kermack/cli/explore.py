@@ -12,10 +12,10 @@ import kermack as km
 from kermack._errors import ModelError, choice
 from kermack.cli.options import finite_numbers, pairs, values_to_vary
 from kermack.cli.output import Report, table
-from kermack.critical import threshold_of
+from kermack.critical import criterion_of
 from kermack.io.readers import read_samples
 from kermack.io.sheet import read_bytes
-from kermack.measures import measures_of
+from kermack.sweep import measures_of
 
 _MOST_SHOWN = 50
 
@@ -24,7 +24,7 @@ def _require_variable(scenario: "km.Scenario", names: list[str]) -> None:
     for name in names:
         if name in scenario.inputs["set"]:
             raise ModelError(f"{name} is both set and varied")
-        choice("parameter", name, scenario._settable)
+        choice("parameter", name, scenario.settable)
 
 
 def sweep(
@@ -71,10 +71,11 @@ def sweep(
     if samples:
         method["samples_sha256"] = hashlib.sha256(read_bytes(samples)).hexdigest()
     results = {"points": frame.to_dict("records"), "failures": found.failures, "interrupted": found.interrupted}
+    declared = scenario.model.measures()
     moving = [
         name
         for name in found.measures
-        if name != "period" and not np.allclose(frame[name], frame[name].median(), 1e-9, 0)
+        if declared[name].drawn and not np.allclose(frame[name], frame[name].median(), 1e-9, 0)
     ]
     panels = [partial(found.plot, of=name) for name in (found.measures if measure else moving or found.measures[:1])]
     return Report(lines, method, results, found.to_frame, panels, 130 * found.interrupted)
@@ -97,7 +98,8 @@ def critical(scenario: "km.Scenario", vary: str, of: str | None = None, **option
     if len(limits) != 2:
         raise ModelError(f"--vary {name} needs LO:HI, on either side of the threshold")
     _require_variable(scenario, [name])
-    of = threshold_of(scenario.model, of, options)
+    of, symbol, measure = criterion_of(scenario.model, of, options)
     value = km.critical_value(lambda x: scenario.model_at(**{name: x}), limits[0], limits[1], of=of, **options)
-    lines = [f"{'R0 crosses 1' if of == 'r0' else 'Stability changes'} at {name} = {value:.9g}"]
+    event = "Stability changes" if of == "stability" else f"{symbol} crosses {measure.threshold:g}"
+    lines = [f"{event} at {name} = {value:.9g}"]
     return Report(lines, {"name": "Brent's method", "of": of, **options}, {"parameter": name, "value": value})

@@ -40,12 +40,7 @@ def answer(
     with collecting() as warnings:
         try:
             scenario, chosen = _load(command, source, settings, options)
-            document = scenario._document
-            inputs = [
-                document.path,
-                *map(document.locate, document.files),
-                *(x for x in chosen.values() if isinstance(x, Path)),
-            ]
+            inputs = [*scenario.paths, *(x for x in chosen.values() if isinstance(x, Path))]
             for path in filter(None, (out, plot)):
                 output.check_destination(path, inputs)
             with bar("computing", False if command == "sweep" else None) as progress:  # a sweep has its own

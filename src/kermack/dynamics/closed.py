@@ -12,14 +12,15 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice
 from kermack._labels import by_group
-from kermack.dynamics import comparison, stepping, verify
+from kermack.core.contract import Measure, Model, Question
+from kermack.dynamics import comparison, questions, stepping, verify
 from kermack.dynamics.budget import count_steps
 from kermack.dynamics.extinction import without_extinct
 from kermack.dynamics.final_size import final_hazard
 from kermack.dynamics.refine import refine
 from kermack.dynamics.results import FinalSize, Outbreak
 from kermack.dynamics.scaling import Scalable
-from kermack.dynamics.schemes import METHODS, Scheme, choose
+from kermack.dynamics.schemes import METHOD, METHODS, ORDER, RUN_RTOL, Scheme, choose
 from kermack.dynamics.step_error import run_error, warn_of_coarse_step, weights_hold_kernels
 from kermack.dynamics.stepping import Series
 from kermack.dynamics.system import System
@@ -28,7 +29,7 @@ from kermack.dynamics.thresholds import Generations
 _TINY = np.finfo(float).tiny
 
 
-class ClosedModel(Scalable):
+class ClosedModel(Scalable, Model):
     """An epidemic without births or deaths.
 
     Every method takes the same three arguments to choose what it describes. With no `step` it is the
@@ -36,10 +37,11 @@ class ClosedModel(Scalable):
     `order` 2 to 8), "nsfd" or "discrete-time". It warns if the scheme's R0(h) is far from R0.
     """
 
+    kind = "a closed epidemic"
     _system: System
     _names: tuple[str, ...] = ()
 
-    def reproduction_number(self, step: float | None = None, method: str = "gregory", order: int = 4) -> float:
+    def reproduction_number(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> float:
         """R0, for a wholly susceptible population and the original contacts. With a step, the scheme's R0(h).
 
         >>> import kermack as km
@@ -51,8 +53,8 @@ class ClosedModel(Scalable):
     def effective_reproduction_number(
         self,
         step: float | None = None,
-        method: str = "gregory",
-        order: int = 4,
+        method: str = METHOD,
+        order: int = ORDER,
         *,
         susceptible: ArrayLike | None = None,
     ) -> float:
@@ -65,7 +67,7 @@ class ClosedModel(Scalable):
             warn_of_coarse_step(self._system, scheme, step, left)
         return Generations(self._system, scheme, step).number(left)
 
-    def growth_rate(self, step: float | None = None, method: str = "gregory", order: int = 4) -> float:
+    def growth_rate(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> float:
         """The r at which cases grow as exp(r t) in a wholly susceptible population.
 
         For "nsfd" and "discrete-time" at a step h, it is the r for which they grow as (1 + r h)^n.
@@ -79,7 +81,7 @@ class ClosedModel(Scalable):
         For a single group, R0 = INT A / INT A exp(-r t).
         """
         rate = check.number("growth_rate", growth_rate, low=-check.HUGE)
-        generations = self._generations(None, "gregory", 4)
+        generations = self._generations()
         if rate < 0 and rate <= generations.lowest:
             raise ModelError(f"growth_rate must be above {generations.lowest:g}, the decay of the kernel's own tail")
         discounted = generations.number(self._system.population, rate)
@@ -88,7 +90,7 @@ class ClosedModel(Scalable):
         return generations.number(self._system.population) / discounted
 
     def final_size(
-        self, step: float | None = None, method: str = "gregory", order: int = 4, *, rtol: float = 1e-8
+        self, step: float | None = None, method: str = METHOD, order: int = ORDER, *, rtol: float = 1e-8
     ) -> FinalSize:
         """Where the epidemic ends. With nobody infected, the limit of a vanishing seed in every group.
 
@@ -112,7 +114,7 @@ class ClosedModel(Scalable):
         return FinalSize(float(left[0]), overall, overall, residual, ())
 
     def simulate(
-        self, t_end: float, step: float | None = None, method: str = "gregory", order: int = 4, rtol: float = 1e-6
+        self, t_end: float, step: float | None = None, method: str = METHOD, order: int = ORDER, rtol: float = RUN_RTOL
     ) -> Outbreak:
         """Run the epidemic from time 0.
 
@@ -159,6 +161,16 @@ class ClosedModel(Scalable):
             _final_size=self.final_size if method == "trapezoidal" else partial(self.final_size, step, method, order),
         )
 
+    def questions(self) -> dict[str, Question]:
+        return questions.questions(self)
+
+    def measures(self) -> dict[str, Measure]:
+        return questions.measures(self)
+
+    def _elasticity_columns(self) -> dict[str, dict[str, float]]:
+        """The elasticities of R0 as the command shows them: to what, and then of which group or path."""
+        raise ModelError("this model has one path of infection, whose elasticity is 1")
+
     def _to_tolerance(self, scheme: Scheme, rtol: float, t_end: float, steps: int | None = None) -> Outbreak:
         system = without_extinct(self._system.until(t_end))
         found, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
@@ -195,7 +207,7 @@ class ClosedModel(Scalable):
         initial = self._system.susceptible[:, None]
         return np.maximum(initial * np.exp(-hazard), np.minimum(initial, _TINY))
 
-    def _generations(self, step: float | None, method: str, order: int) -> Generations:
+    def _generations(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> Generations:
         scheme, step = _scheme(step, method, order)
         self._warn_of_step(scheme, step)
         return Generations(self._system.unchanged(), scheme, step)

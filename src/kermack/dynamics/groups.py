@@ -131,13 +131,17 @@ class _Grouped(ClosedModel):
         """
         import pandas as pd
 
-        perron = Perron(self._generations(None, "gregory", 4).matrix(self._system.population))
+        perron = Perron(self._generations().matrix(self._system.population))
         if not perron.value or not perron.is_simple:
             raise ModelError(
                 "R0 has no derivative here: it is 0, or the dominant eigenvalue is not simple, because separate "
                 "sets of groups tie for it"
             )
         return pd.DataFrame(perron.elasticities(), pd.Index(self._names, name="to"), pd.Index(self._names, name="from"))
+
+    def _elasticity_columns(self) -> dict[str, dict[str, float]]:
+        flows = self.elasticities()
+        return {"susceptibility": flows.sum(axis=1).to_dict(), "infectivity": flows.sum().to_dict()}
 
     def __repr__(self) -> str:
         return (

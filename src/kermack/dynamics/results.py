@@ -155,6 +155,10 @@ class Outbreak(Trajectory):
         """
         return self._error()
 
+    def final_size(self) -> FinalSize:
+        """Where this run would end: the final size of its own scheme, or of the continuous model."""
+        return self._final_size()
+
     def peak(self, of: str = "incidence") -> Peak:
         """The highest point of a series, summed over the groups. It is at the last time if still rising.
 

@@ -21,6 +21,7 @@ from kermack.kernels.grid import GridTransform, cell_moments, samples
 from kermack.quadrature import gregory
 from kermack.quadrature.history import Plans, convolve
 
+METHOD, ORDER, RUN_RTOL = "gregory", 4, 1e-6  # the defaults of every closed model
 MAX_ORDER = 8  # beyond it some Gregory weights are negative
 
 

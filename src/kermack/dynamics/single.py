@@ -133,6 +133,9 @@ class Asymptomatic(ClosedModel):
             raise ModelError("R0 has no derivative here: it is 0")
         return {path: part / sum(parts.values()) for path, part in parts.items()}
 
+    def _elasticity_columns(self) -> dict[str, dict[str, float]]:
+        return {"infectivity": self.elasticities()}
+
     def _split(self, with_signs: Kernel, without: Kernel) -> tuple[Kernel, Kernel]:
         given = self.symptomatic_share
         if not callable(given):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import compress
 
 import numpy as np
@@ -12,8 +12,10 @@ from kermack._errors import ConvergenceError, ModelError
 from kermack.dynamics import verify
 from kermack.dynamics.schemes import Scheme
 from kermack.dynamics.system import System
+from kermack.quadrature.discount import euler_lotka_root
 from kermack.quadrature.perron import irreducible_blocks, perron_root
 
+_RTOL = 1e-14  # of the growth rate: the transforms are good to rounding
 _RESIDUAL = 1e-8  # of log R at the growth rate: far above the error of a transform
 _NUDGE = 1e-12  # relative, and a hundred times the tolerance of the search
 
@@ -63,28 +65,22 @@ class Generations:
 
     def growth_rate(self, susceptible: Array) -> float:
         """The w at which the number is 1."""
-        from scipy.optimize import brentq
 
-        def excess(w: float) -> float:
-            return math.log(min(max(self.number(susceptible, w), 1e-300), 1e300))
+        @cache
+        def log_number(w: float) -> float:
+            number = self.number(susceptible, w)
+            return math.log(number) if number else -math.inf
 
         number = self.number(susceptible)
-        if number in (0, 1):
-            return 0.0 if number else -math.inf
         medians = self.system.each(lambda k: k._knots[np.argmax(k._cumulative(k._knots) >= k.integral / 2)])
-        near, far = 0.0, math.log(number) / max(*medians, self.step or 1e-300) / 2
-        for _ in range(600):
-            if far <= self.lowest:
-                far = (near + self.lowest) / 2
-            if not near != far > self.lowest * (1 - 1e-15) or abs(far) > 1e150:
-                break
-            if excess(far) * math.log(number) <= 0:
-                rate = brentq(excess, near, far, xtol=1e-300, rtol=1e-14, maxiter=500)
-                _require_root(excess, rate)
+        generation_time = 2 * max(*medians, self.step or 1e-300)
+        rate = euler_lotka_root(log_number, generation_time, rtol=_RTOL, xtol=1e-300, lowest=self.lowest)
+        if rate is not None:
+            if number not in (0, 1):
+                _require_root(log_number, rate)
                 if self.step is None:
                     verify.growth_is_above_jensen_bound(self.system, number, rate)
-                return rate
-            near, far = far, 2 * far
+            return rate
         if number > 1:
             raise ModelError("the step is so coarse that the scheme has no finite growth rate: use a smaller one")
         raise ModelError(
@@ -97,7 +93,7 @@ class Generations:
 def _require_root(excess: Callable[[float], float], rate: float) -> None:
     """A change of sign may be a jump, as where a transform overflows. Near a pole, the slope excuses a residual."""
     residual, nudge = abs(excess(rate)), _NUDGE * abs(rate)
-    if residual > _RESIDUAL and residual > abs(excess(rate + 2 * nudge) - excess(rate + nudge)):
+    if residual > _RESIDUAL and not residual <= abs(excess(rate + 2 * nudge) - excess(rate + nudge)) < math.inf:
         raise ConvergenceError(
             f"no growth rate was found: the discounted reproduction number jumps past 1 at the rate {rate:.6g}, "
             "where the kernel's transform cannot be computed"

@@ -1,7 +1,8 @@
 """The [model] table of a scenario: which keys each type takes, and how each is written."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Any
 
 import kermack as km
@@ -30,7 +31,7 @@ _PROCESSES: dict[str, dict[str, Convert]] = {
 }
 
 
-def _type_of(scope: Scope, given: Any, known: dict[str, dict[str, Convert]]) -> str:
+def _type_of(scope: Scope, given: Any, known: Collection[str]) -> str:
     if "type" not in keyed(given):
         raise ModelError(f"type must be given: one of {', '.join(known)}")
     return choice("type", scope.at("type", text, given["type"]), known)
@@ -74,57 +75,73 @@ _PATHOGEN: dict[str, Convert] = {
     "initial_pathogen": _amount_or_kernel,
 }
 
-# Keys are converted in this order, so a later one can use max_age or population.
-KEYS: dict[str, dict[str, Convert]] = {
-    "age-structured": {
-        "max_age": number,
-        "processes": lambda scope, given: scope.each(_process, given),
-        "breakpoints": numbers,
-    },
-    "hepatitis-b": {
-        **_all(number, "max_age vaccination unprotected_births waning"),
-        **_all(number, "carrier_infectiousness vertical_acute vertical_carrier"),
-        **_all(rate, "mortality fertility carriage onset recovery clearance"),
-        "contacts": rate_between_ages,
-        "breakpoints": numbers,
-    },
-    "age-of-infection": {
-        **_SINGLE,
-        "beta": number,
-        **_all(kernel, "infectivity initial_infectivity"),
-        "still_infected": share,
-    },
-    "asymptomatic": {
-        **_SINGLE,
-        "contact_rate": number,
-        "symptomatic_share": rate,
-        **_all(kernel, "symptomatic asymptomatic"),
-        "initial_infectivity": kernel_or_list,
-        "still_infected": share,
-    },
-    "multi-group": {**_GROUPS, "contacts": matrix, "susceptibility": per_group},
-    "virus-shedding": {**_GROUPS, **_PATHOGEN},
-    "renewal-system": {**_GROUPS, **_PATHOGEN, "mixing": matrix, "exposure": per_group},
-    "behavioural": {
-        **_all(number, "population mortality susceptible r0"),
-        **_all(kernel, "infectivity memory"),
-        "inhibition": _inhibition,
-        "message": function_of(("F",)),
-        **_all(function_of(*AGE), "initial_force initial_information"),
-    },
+
+@dataclass(frozen=True)
+class Kind:
+    """One `type` of [model].
+
+    Attributes:
+        builder: Gives the class or function that takes the keys. It is called late, so that one half of the
+            library does not load the other.
+        keys: How each is written. They are converted in this order, so a later one can use max_age or population.
+        rescaled: The key whose value `r0` would override.
+    """
+
+    builder: Callable[[], Callable[..., Any]]
+    keys: dict[str, Convert]
+    rescaled: str = ""
+
+
+KINDS: dict[str, Kind] = {
+    "age-structured": Kind(
+        lambda: km.AgeStructuredModel,
+        {"max_age": number, "processes": lambda scope, given: scope.each(_process, given), "breakpoints": numbers},
+    ),
+    "hepatitis-b": Kind(
+        lambda: km.cases.hepatitis_b,
+        {
+            **_all(number, "max_age vaccination unprotected_births waning"),
+            **_all(number, "carrier_infectiousness vertical_acute vertical_carrier"),
+            **_all(rate, "mortality fertility carriage onset recovery clearance"),
+            "contacts": rate_between_ages,
+            "breakpoints": numbers,
+        },
+    ),
+    "age-of-infection": Kind(
+        lambda: km.AgeOfInfection,
+        {**_SINGLE, "beta": number, **_all(kernel, "infectivity initial_infectivity"), "still_infected": share},
+        rescaled="beta",
+    ),
+    "asymptomatic": Kind(
+        lambda: km.Asymptomatic,
+        {
+            **_SINGLE,
+            "contact_rate": number,
+            "symptomatic_share": rate,
+            **_all(kernel, "symptomatic asymptomatic"),
+            "initial_infectivity": kernel_or_list,
+            "still_infected": share,
+        },
+        rescaled="contact_rate",
+    ),
+    "multi-group": Kind(lambda: km.MultiGroup, {**_GROUPS, "contacts": matrix, "susceptibility": per_group}),
+    "virus-shedding": Kind(lambda: km.VirusShedding, {**_GROUPS, **_PATHOGEN}),
+    "renewal-system": Kind(lambda: km.RenewalSystem, {**_GROUPS, **_PATHOGEN, "mixing": matrix, "exposure": per_group}),
+    "behavioural": Kind(
+        lambda: km.Behavioural,
+        {
+            **_all(number, "population mortality susceptible r0"),
+            **_all(kernel, "infectivity memory"),
+            "inhibition": _inhibition,
+            "message": function_of(("F",)),
+            **_all(function_of(*AGE), "initial_force initial_information"),
+        },
+    ),
 }
-_RESCALED = {"age-of-infection": "beta", "asymptomatic": "contact_rate"}
 
 
 def model_type(scope: Scope, given: Any) -> str:
-    return _type_of(scope, given, KEYS)
-
-
-def _builder(kind: str) -> Callable[..., Any]:
-    """Looked up late, so that one half of the library does not load the other."""
-    if kind == "hepatitis-b":
-        return km.cases.hepatitis_b
-    return km.AgeStructuredModel if kind == "age-structured" else getattr(km, kind.title().replace("-", ""))
+    return _type_of(scope, given, KINDS)
 
 
 def _build_groups(scope: Scope, table: dict[str, Any]) -> None:
@@ -138,12 +155,11 @@ def _build_groups(scope: Scope, table: dict[str, Any]) -> None:
 
 
 def build_model(scope: Scope, given: Any) -> Any:
-    kind = model_type(scope, given)
-    build = _builder(kind)
-    converters, built = KEYS[kind], scope.built
+    kind = KINDS[model_type(scope, given)]
+    build, converters, built = kind.builder(), kind.keys, scope.built
     table = keyed(given, ["type", *converters], required_by(build))
-    if "r0" in table and _RESCALED.get(kind) in table:
-        raise ModelError(f"r0 sets {_RESCALED[kind]}: give one or the other")
+    if "r0" in table and kind.rescaled in table:
+        raise ModelError(f"r0 sets {kind.rescaled}: give one or the other")
     if "max_age" in converters and "max_age" not in table:  # a contact file needs it, even at its default
         built["max_age"] = inspect.signature(build).parameters["max_age"].default
     if "groups" in converters:

@@ -5,12 +5,13 @@ import numbers
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from kermack._errors import ConvergenceError, ModelError, choice
 from kermack.io.document import Document, keyed, read_document
 from kermack.io.formula import names_in
-from kermack.io.models import KEYS, build_model, model_type
+from kermack.io.models import KINDS, build_model, model_type
 from kermack.io.scope import Convert, Scope, number, text, whole
 
 RUN: dict[str, Convert] = {"t_end": number, "step": number, "method": text, "order": whole, "rtol": number}
@@ -44,8 +45,15 @@ class Scenario:
         return build_scenario(self._document, {**self._settings, **settings}).model
 
     @property
-    def _settable(self) -> list[str]:
+    def settable(self) -> list[str]:
+        """The names that `model_at` takes."""
         return _settable(self.parameters, self._document.content["model"]["type"])
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that it was read from."""
+        document = self._document
+        return [document.path, *map(document.locate, document.files)]
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -101,7 +109,7 @@ def build_scenario(document: Document, settings: Mapping[str, Any]) -> Scenario:
 
 
 def _settable(parameters: Iterable[str], kind: str) -> list[str]:
-    return list(dict.fromkeys([*parameters, *KEYS[kind]]))
+    return list(dict.fromkeys([*parameters, *KINDS[kind].keys]))
 
 
 def _define(scope: Scope, declared: dict[str, Any]) -> None:

@@ -39,7 +39,7 @@ def outbreak(run: "km.Outbreak", ax: Axes | None, of: str, unit: str) -> Axes:
     (ax, lines), guides = _series(run, ax, of, unit), []
     if of in ("susceptible", "cases"):
         with contextlib.suppress(ConvergenceError):  # the run is still worth seeing without it
-            left = run._final_size().susceptible
+            left = run.final_size().susceptible
             for line, level in zip(
                 lines, np.atleast_1d(left if of == "susceptible" else run.susceptible[0] - left), strict=True
             ):
@@ -125,7 +125,7 @@ def next_generation(result: "km.NextGeneration", ax: Axes | None, of: str, unit:
 
 def elasticities(result: "km.Elasticities", ax: Axes | None, unit: str) -> Axes:
     ax = prepare(ax, "age", "elasticity per {} of age", unit)
-    sizes = {name: np.sum(np.abs(x) * result._shape.mesh.weights) for name, x in result._densities.items()}
+    sizes = result.magnitudes
     ax.axhline(0, color=GUIDE, lw=0.6)
     return _functions(
         ax,

@@ -12,7 +12,6 @@ from matplotlib.patches import Patch
 
 from kermack._checks import Array
 from kermack._errors import ModelError, choice
-from kermack.measures import threshold
 from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, literal, prepare
 
 if TYPE_CHECKING:
@@ -31,9 +30,13 @@ def sweep(result: "km.Sweep", ax: Axes | None, of: str | None) -> Axes:
             table[name], texts = table[name].map(str).factorize()
             names[name] = [literal(text[:25]) for text in texts]
     varied = [name for name in result.parameters if table[name].nunique() > 1] or [result.parameters[0]]
-    level = threshold(first)
+    level = result.thresholds.get(first)
     if len(varied) == 1:
-        shown = [first] if of or level is None else [name for name in result.measures if threshold(name) == level]
+        shown = (
+            [first]
+            if of or level is None
+            else [name for name in result.measures if result.thresholds.get(name) == level]
+        )
         ax = _curves(prepare(ax, literal(varied[0]), literal(", ".join(shown))), table, varied[0], shown, level)
     elif len(varied) == 2 and result.is_grid:
         grid = table.drop_duplicates(varied).pivot(index=varied[1], columns=varied[0], values=list(result.measures))

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 _LOG_RANGE = 700.0  # stands for the logarithm of a number that overflows or underflows
+_ROUNDING = 1e-15  # this close to `lowest`, a transform is at its pole
 _MAX_STEPS = 600  # enough to cross the range of floats, or to halve the way to `lowest` down to rounding
 _FARTHEST = 1e150  # products of such rates with ages still fit in a float
 _OVERSHOOT = 1.5  # the secant of a convex function may fall short of the root, so go further (arbitrary)
@@ -47,7 +48,7 @@ def euler_lotka_root(
             far = (near + lowest) / 2
         while not within_reach(near, far):
             far = (near + far) / 2
-        if far in (near, lowest) or abs(far) > _FARTHEST:
+        if far == near or far <= lowest * (1 - _ROUNDING) or abs(far) > _FARTHEST:
             break
         value = bounded(far)
         if value * start <= 0:

@@ -65,6 +65,11 @@ class Elasticities(Mapping[str, float]):
             for process, arrivals in shape.arrivals.items()
         }
 
+    @cached_property
+    def magnitudes(self) -> dict[str, float]:
+        """The integral of the absolute value of each density, in which effects at different ages do not cancel."""
+        return {name: float(np.sum(np.abs(x) * self._shape.mesh.weights)) for name, x in self._densities.items()}
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each process."""
         import pandas as pd

@@ -12,18 +12,19 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, choice, warn
+from kermack.core.contract import Measure, Model, Question
 from kermack.quadrature.chebyshev import merge_edges, rule
-from kermack.reproduction import cut_off, growth
+from kermack.reproduction import cut_off, growth, questions
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.processes import Process, Transition, Transmission, age_factor, is_opaque, rate_of
 from kermack.reproduction.result import NextGeneration
-from kermack.reproduction.solver import Estimate, Solver, evaluate
+from kermack.reproduction.solver import RTOL, Estimate, Solver, evaluate
 from kermack.reproduction.survey import Survey
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AgeStructuredModel:
+class AgeStructuredModel(Model):
     """The infected compartments of a model, linearised at the disease-free state.
 
         x_t + x_a = delta(a) x + INT beta(a, s) x(t, s) ds,      x(t, 0) = INT b(s) x(t, s) ds
@@ -41,6 +42,8 @@ class AgeStructuredModel:
     >>> round(model.reproduction_number(), 10)
     0.8515014624
     """
+
+    kind = "an age-structured model"
 
     max_age: float
     processes: Sequence[Process]
@@ -73,7 +76,7 @@ class AgeStructuredModel:
         return tuple(dict.fromkeys(p.route for p in self.processes if not isinstance(p, Transition)))
 
     def reproduction_number(
-        self, routes: Iterable[str] | None = None, rtol: float = 1e-10, degree: int | None = None
+        self, routes: Iterable[str] | None = None, rtol: float = RTOL, degree: int | None = None
     ) -> float:
         """R0, or with `routes` a type reproduction number: the `value` of `next_generation`."""
         if degree is None:
@@ -81,7 +84,7 @@ class AgeStructuredModel:
         return self._at_degree(self._counted(routes), degree).value
 
     def next_generation(
-        self, routes: Iterable[str] | None = None, rtol: float = 1e-10, degree: int | None = None
+        self, routes: Iterable[str] | None = None, rtol: float = RTOL, degree: int | None = None
     ) -> NextGeneration:
         """The spectral radius of B M^-1, where B holds the counted routes and M all else.
 
@@ -106,7 +109,7 @@ class AgeStructuredModel:
         reason = self._reason(estimate, counted)
         return NextGeneration(estimate.value, estimate.error, counted, reason, estimate, for_functions, self.max_age)
 
-    def elasticities(self, routes: Iterable[str] | None = None, rtol: float = 1e-10) -> Elasticities:
+    def elasticities(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> Elasticities:
         """d log T / d log rate for each process, where T is the reproduction number of `routes`.
 
         >>> import kermack as km
@@ -124,7 +127,7 @@ class AgeStructuredModel:
         """
         return self.next_generation(routes).control_effort
 
-    def growth_rate(self, rtol: float = 1e-10) -> float:
+    def growth_rate(self, rtol: float = RTOL) -> float:
         """The rate r at which cases grow as exp(r t); `-math.inf` if the infection ends in finite time.
 
         >>> import kermack as km
@@ -135,6 +138,12 @@ class AgeStructuredModel:
         if self.max_age == math.inf:
             return cut_off.growth_rate(self.processes, self._declared_ages(), rtol)
         return growth.growth_rate(self.processes, self._edges(), rtol)
+
+    def questions(self) -> dict[str, Question]:
+        return {"r0": partial(questions.r0, self)}
+
+    def measures(self) -> dict[str, Measure]:
+        return questions.measures(self)
 
     def __repr__(self) -> str:
         return (

@@ -16,6 +16,7 @@ from kermack.reproduction.meshes import is_affordable, meshes
 from kermack.reproduction.processes import Process, Transition, rate_of
 from kermack.reproduction.survey import Survey, survey
 
+RTOL = 1e-10  # the default
 _ROUNDING = 20 * EPS  # of one piece's collocation solve, as measured against closed forms
 _LARGEST = 1e300  # leaves room to add up a row of the generation matrix
 _SEARCH_DIGITS = 1e-5  # the relative error in log R0 that will do while a growth rate is bracketed (arbitrary)

@@ -15,6 +15,8 @@ from kermack.quadrature.jit import compiled
 # Each loop fills the rows S, F, M and incidence of `out`, given S at the first node. The history's
 # channels sum the new cases into F, and the messages into M.
 
+STEP, METHOD = 0.1, "nsfd"  # the defaults of a run
+
 
 @compiled(inline=True)
 def _infect(

@@ -11,8 +11,9 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice, warn
 from kermack._lazy import plots
+from kermack.core.contract import Measure, Model, Question
 from kermack.dynamics.budget import count_steps
-from kermack.dynamics.endemic import march
+from kermack.dynamics.endemic import march, questions
 from kermack.dynamics.endemic.checks import require_renewal, warn_if_peak_is_narrow
 from kermack.dynamics.endemic.lasting import Lasting, as_infectivity
 from kermack.dynamics.endemic.response import Reciprocal, Response
@@ -81,7 +82,7 @@ class EndemicRun(Trajectory):
 
 
 @dataclass(frozen=True, eq=False)
-class Behavioural(Scalable):
+class Behavioural(Scalable, Model):
     """The model of Buonomo, Messina, Panico and Vecchio.
 
         S' = mu (N - S) - beta(M) S F,     F = F_0 + (exp(-mu t) A) * (beta(M) S F),     M = M_0 + K * g(F)
@@ -107,6 +108,8 @@ class Behavioural(Scalable):
     >>> model.stability()
     Stability(endemic equilibrium is unstable; growth rate 0.00174414, period 194.574)
     """
+
+    kind = "a Behavioural model"
 
     infectivity: Any
     memory: Any
@@ -208,7 +211,7 @@ class Behavioural(Scalable):
         force = self._response.beta(endemic.information) * endemic.force
         return analyse(transforms, self.mortality, 1.0, feedback, doubt, force)
 
-    def simulate(self, t_end: float, step: float = 0.1, method: str = "nsfd") -> EndemicRun:
+    def simulate(self, t_end: float, step: float = march.STEP, method: str = march.METHOD) -> EndemicRun:
         """Run the first-order scheme, which is positive and bounded at every step.
 
         Args:
@@ -266,6 +269,12 @@ class Behavioural(Scalable):
             nodes = march.trapezoidal(*arguments, euler=method == "euler-trapezoidal")
         series = dict(zip(("susceptible", "force", "information", "incidence"), out[:, :nodes], strict=True))
         return EndemicRun(t[:nodes], series, method, step, (), equilibria)
+
+    def questions(self) -> dict[str, Question]:
+        return questions.questions(self)
+
+    def measures(self) -> dict[str, Measure]:
+        return questions.measures(self)
 
     def _initial(self, name: str, t: Array, amount: float, shape: Array) -> Array:
         given = getattr(self, name)

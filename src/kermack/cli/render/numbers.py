@@ -1,0 +1,84 @@
+"""Reproduction numbers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from kermack._control import effort
+from kermack.cli.output import table
+from kermack.cli.render.words import Rendered, duration, per_cent, per_time
+from kermack.core.answers import Numbers, NumbersByRoute, RouteNumber
+
+_FEWEST_DIGITS, _MOST_DIGITS = 3, 11
+
+
+def by_route(answer: NumbersByRoute, time_unit: str) -> Rendered:
+    rows = []
+    reasons = []
+    for name, number in answer.numbers.items():
+        counts = "all routes" if name == "R0" else ", ".join(number.routes)
+        rows.append((name, _right_digits(number), f"{number.error:.0e}" if number.error else "", counts))
+        if number.reason:
+            reasons.append(f"{name} is {number.reason}." if number.value else f"{name} is 0: {number.reason}.")
+    lines = [*table(("", "value", "error", "counts"), rows), "", _meaning(answer.numbers), *reasons]
+    lines += _growth(answer.growth_rate, time_unit)
+    results: dict[str, Any] = {name: asdict(number) for name, number in answer.numbers.items()}
+    if answer.elasticities:
+        name, values = answer.elasticities
+        results[name]["elasticities"] = values
+        lines += ["", *table(("process", f"elasticity of {name}"), ((key, f"{x:+.6f}") for key, x in values.items()))]
+    return lines, results | {"growth_rate": answer.growth_rate}
+
+
+def exact(answer: Numbers, time_unit: str) -> Rendered:
+    values = {name: value for name, (value, _) in answer.numbers.items()}
+    r0 = values["R0"]
+    if r0 <= 1:
+        meaning = "R0 is not above 1, so the infection dies out."
+    elif values.get("R_effective", r0) <= 1:
+        meaning = "R0 is above 1, but R_effective is not, so the infection cannot take off as things stand at time 0."
+    else:
+        meaning = (
+            f"R0 is above 1, so the infection can spread, unless {per_cent(effort(r0))} of transmission is prevented."
+        )
+    rows = ((name, f"{value:.10g}", whom) for name, (value, whom) in answer.numbers.items())
+    lines = [*table(("", "value", ""), rows), "", meaning, *_growth(answer.growth.get("growth_rate"), time_unit)]
+    results: dict[str, Any] = {name: {"value": value} for name, value in values.items()}
+    results["R0"]["control_effort"] = effort(r0)
+    if columns := answer.elasticities:
+        results["R0"]["elasticities"] = columns
+        names = next(iter(columns.values()))
+        cells = ((name, *(f"{column[name]:.6f}" for column in columns.values())) for name in names)
+        lines += ["", *table(("elasticity of R0 to", *columns), cells)]
+    return lines, results | dict(answer.growth)
+
+
+def _growth(rate: float | None, time_unit: str) -> list[str]:
+    if rate is None or rate in (0, -math.inf):
+        return []
+    change = f"{'double' if rate > 0 else 'halve'} every {duration(math.log(2) / abs(rate), 4, time_unit)}"
+    return [f"At R0 the growth rate is {rate:.6g} {per_time(time_unit)}, so that cases {change}."]
+
+
+def _right_digits(number: RouteNumber) -> str:
+    if math.isinf(number.value):
+        return "unbounded"
+    if not number.error:
+        return f"{number.value:.{_MOST_DIGITS}g}"
+    digits = min(max(int(math.log10(number.value / number.error)), _FEWEST_DIGITS), _MOST_DIGITS)
+    return f"{number.value:#.{digits}g}"
+
+
+def _meaning(numbers: Mapping[str, RouteNumber]) -> str:
+    r0 = numbers["R0"]
+    if abs(r0.value - 1) <= r0.error:
+        return "R0 is 1 to within its error, so the infection is at its threshold."
+    if r0.value < 1:
+        return "R0 is below 1, so the infection dies out."
+    cuts = [
+        f"{per_cent(number.control_effort)} of {'all' if name == 'R0' else ' and '.join(number.routes)}"
+        for name, number in numbers.items()
+        if 1 < number.value < math.inf
+    ]
+    return f"R0 is above 1, so the infection can spread, unless {' or '.join(cuts)} transmission is prevented."

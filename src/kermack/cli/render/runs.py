@@ -1,0 +1,68 @@
+"""Simulations and final sizes."""
+
+from typing import Any
+
+import numpy as np
+
+from kermack.cli.output import table
+from kermack.cli.render.words import Rendered, duration, people, per_time
+from kermack.core.answers import AttackRates, ClosedRun, OpenRun, Run
+
+
+def attack_rates(answer: AttackRates, time_unit: str) -> Rendered:
+    rows: list[tuple[str, float, float, float]] = []
+    if answer.groups:
+        rows += zip(answer.groups, answer.population, answer.susceptible, answer.attack_rate, strict=True)
+    rows.append(("all", np.sum(answer.population), np.sum(answer.susceptible), answer.overall_attack_rate))
+    cells = ((name, people(size), people(left), f"{100 * rate:.6g}%") for name, size, left, rate in rows)
+    lines = table(("group", "population", "still susceptible", "attack rate"), cells)
+    lines += ["", f"The attack rate includes the initial cases. The relation's residual is {answer.residual:.0e}."]
+    return lines, _by_group(answer)
+
+
+def closed_run(answer: ClosedRun, time_unit: str) -> Rendered:
+    t_end, final = answer.method["t_end"], answer.final
+    rising = ", and still rising" if answer.peak.time == t_end else ""
+    rows = [
+        ("R0", f"{answer.r0:.6g}"),
+        ("peak", _peak(answer, 5, time_unit) + rising),
+        (f"new cases by t = {t_end:g}", people(answer.cases)),
+    ]
+    if final:
+        left = people(np.sum(final.susceptible))
+        rows.append(("final size", f"{100 * final.overall_attack_rate:.6g}% infected, {left} still susceptible"))
+    results = {
+        "R0": answer.r0,
+        "peak": answer.peak._asdict(),
+        "cases": answer.cases,
+        "final_size": _by_group(final) if final else None,
+        "error": answer.error,
+    }
+    return table(("", ""), [*rows, ("method", _method(answer))]), results
+
+
+def open_run(answer: OpenRun, time_unit: str) -> Rendered:
+    rows = [("R0", f"{answer.r0:.6g}"), ("peak", _peak(answer, 6, time_unit)), ("method", _method(answer))]
+    states = ((name, f"{value:.8g}", f"{answer.equilibrium[name]:.8g}") for name, value in answer.last.items())
+    lines = [*table(("", ""), rows), "", *table(("", f"at t = {answer.method['t_end']:g}", "equilibrium"), states)]
+    return lines, {
+        "R0": answer.r0,
+        "peak": answer.peak._asdict(),
+        "last": answer.last,
+        "equilibrium": answer.equilibrium,
+    }
+
+
+def _by_group(answer: AttackRates) -> dict[str, Any]:
+    fields = ("groups", "susceptible", "attack_rate", "overall_attack_rate", "residual")
+    return {name: getattr(answer, name) for name in fields}
+
+
+def _peak(answer: Run, digits: int, time_unit: str) -> str:
+    time, height = answer.peak
+    return f"{people(height)} new cases {per_time(time_unit)}, at t = {duration(time, digits, time_unit)}"
+
+
+def _method(answer: Run) -> str:
+    estimate = "" if answer.error is None else f"; relative error {answer.error:.0e}"
+    return f"{answer.method['name']}, {answer.steps:,} steps of {answer.method['step']:.6g}{estimate}"

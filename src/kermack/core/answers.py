@@ -1,0 +1,128 @@
+"""The answers that models give to the command's questions. They are plain data, and know no kind of model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from kermack._errors import ConvergenceError, ModelError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kermack.dynamics.endemic.stability import Stability
+    from kermack.dynamics.peaks import Peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class Answer:
+    """What every answer has.
+
+    Attributes:
+        method: How it was found: a "name", and whatever else it takes to repeat it.
+        figures: Each draws one panel, when called with an Axes and `time_unit=`.
+        table: Makes the table for `--out`, if there is one.
+    """
+
+    method: Mapping[str, Any]
+    figures: Sequence[Callable[..., Any]] = ()
+    table: "Callable[[], pd.DataFrame] | None" = None
+
+
+@dataclass(frozen=True)
+class RouteNumber:
+    """A reproduction number that counts some routes, with the fields of `NextGeneration`."""
+
+    value: float
+    error: float
+    routes: tuple[str, ...]
+    reason: str
+    control_effort: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class NumbersByRoute(Answer):
+    """To `r0`: "R0" and type reproduction numbers, each with its error.
+
+    Attributes:
+        growth_rate: None if it could not be found.
+        elasticities: On request, the symbol of one number, and its elasticity to each process.
+    """
+
+    numbers: Mapping[str, RouteNumber]
+    growth_rate: float | None
+    elasticities: tuple[str, Mapping[str, float]] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numbers(Answer):
+    """To `r0`: numbers that are exact to rounding.
+
+    Attributes:
+        numbers: "R0", and perhaps "R_effective" and others, each as its value and whom it is for.
+        growth: Holds "growth_rate" if this kind of model has one; None if it could not be found.
+        elasticities: On request, those of R0, by column and then by row.
+    """
+
+    numbers: Mapping[str, tuple[float, str]]
+    growth: Mapping[str, float | None]
+    elasticities: Mapping[str, Mapping[str, float]] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AttackRates(Answer):
+    """To `final-size`: the population, and the fields of `FinalSize`."""
+
+    population: Any
+    groups: tuple[str, ...]
+    susceptible: Any
+    attack_rate: Any
+    overall_attack_rate: float
+    residual: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Answer):
+    """What every answer to `simulate` has. Its `method` holds "step" and "t_end".
+
+    Attributes:
+        peak: That of the incidence.
+        error: The relative error, if it is known.
+    """
+
+    r0: float
+    peak: "Peak"
+    steps: int
+    error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosedRun(Run):
+    """To `simulate`, for an epidemic that ends. `final` is None if the final size could not be found."""
+
+    cases: float
+    final: AttackRates | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpenRun(Run):
+    """To `simulate`, for a population that is renewed: its last state, and the equilibrium, under the same names."""
+
+    last: Mapping[str, float]
+    equilibrium: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict(Answer):
+    """To `stability`: the roots, and the equilibrium that they belong to."""
+
+    stability: "Stability"
+    equilibrium: Mapping[str, float]
+
+
+def growth_rate_or_none(compute: Callable[[], float]) -> float | None:
+    """The reproduction numbers stand without a growth rate, so its failure is only a warning."""
+    try:
+        return compute()
+    except (ModelError, ConvergenceError) as error:
+        warn(f"no growth rate: {error}")
+        return None

@@ -1,0 +1,87 @@
+"""What a model declares, so that the command, sweeps and critical values can serve any kind of model.
+
+`import kermack` loads this module, so it imports no numerics.
+"""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from kermack._errors import ModelError
+
+if TYPE_CHECKING:
+    from kermack.core.answers import Answer
+
+Question = Callable[..., "Answer"]
+
+
+class UpperBound(float):
+    """The value of a measure, when all that is known is that it is no larger."""
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One number that can be asked of a model by name.
+
+    Attributes:
+        compute: Gives the number, or an `UpperBound` on it. Its keyword arguments are the measure's options.
+        threshold: The value at which the outcome changes, if there is one.
+        criterion: The name by which `critical_value(of=...)` finds that threshold, such as "r0" or "stability".
+        usual: Whether a sweep computes it unasked.
+        drawn: Whether the command's figure of a sweep shows it unasked.
+    """
+
+    compute: Callable[..., float]
+    threshold: float | None = None
+    criterion: str = ""
+    usual: bool = True
+    drawn: bool = True
+
+
+class Model(ABC):
+    """The contract. Nothing outside a model's own folder may guess its kind: it reads these three declarations.
+
+    1. `kind` names the model in a sentence, with its article.
+    2. `questions()` gives a function for each command that applies, by the command's name. The function's keyword
+       arguments are the options that the question takes, and their defaults are the library's. It returns one of the
+       types in `core.answers`, for each of which the command has a renderer.
+    3. `measures()` gives the single numbers, in the order of a sweep's columns. The first with a `criterion` is the
+       default of `critical_value`.
+
+    Both methods are cheap: nothing is computed until a question or a measure is called. Measures from one call of
+    `measures()` may share their work.
+    """
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def questions(self) -> Mapping[str, Question]:
+        """The commands that this model answers."""
+
+    @abstractmethod
+    def measures(self) -> Mapping[str, Measure]:
+        """The single numbers that can be asked of this model, by name."""
+
+
+def options_of(function: Callable[..., Any]) -> list[str]:
+    """The options of a question or a measure."""
+    return list(inspect.signature(function).parameters)
+
+
+def require_options(given: Iterable[str], known: Collection[str], kind: str, what: str) -> None:
+    """Refuse an option that would be ignored."""
+    for name in given:
+        if name not in known:
+            others = f"only {', '.join(known)}" if known else "nor any other option"
+            raise ModelError(f"{name} does not apply here: for {what}, {kind} takes no {name}, {others}")
+
+
+def ask(model: Model, question: str, options: Mapping[str, Any]) -> "Answer":
+    """The answer, once the model is known to have one and to take the `options`."""
+    questions = model.questions()
+    if question not in questions:
+        raise ModelError(f"{question} does not apply to {model.kind}: try kermack {' or '.join(questions)}")
+    require_options(options, options_of(questions[question]), model.kind, question)
+    return questions[question](**options)
