@@ -13,11 +13,13 @@ import kermack as km
 
 SOURCE = ROOT / "src" / "kermack"
 LAYERS = [
+    {"numerics"},
     {"quadrature"},
     {"kernels"},
     {"core"},
     {"reproduction", "dynamics"},
-    {"io", "cases", "plot", "sweep", "critical"},
+    {"analysis", "tables"},
+    {"scenario", "cases", "plot"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -44,7 +46,7 @@ def test_imports_point_one_way():
             root, part, *_ = *name.split("."), "__init__"
             if root == "kermack" and part != own:
                 # The bare package is the public surface, which the layers above the models may use.
-                allowed = layer(own) > 3 if part == "__init__" else layer(part) < max(layer(own), 0)
+                allowed = layer(own) >= layer("scenario") if part == "__init__" else layer(part) < max(layer(own), 0)
                 assert allowed, f"{path.relative_to(SOURCE)} imports {name}"
 
 
@@ -78,8 +80,22 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-def test_sweep_is_the_function_however_it_is_imported():
-    assert "function" in loaded_by("import kermack.sweep; print(type(km.sweep).__name__)")
+def test_the_parts_of_dynamics_do_not_import_each_other():
+    parts = {"closed", "endemic", "volterra"}
+    for own in parts:
+        others = tuple(f"kermack.dynamics.{part}." for part in parts - {own})
+        for path in (SOURCE / "dynamics" / own).glob("*.py"):
+            assert not [name for name in imported(path) if name.startswith(others)], path
+
+
+def test_what_serves_every_model_reads_nothing_private_and_guesses_no_kind():
+    of_named_tuples = {"_asdict", "_fields"}
+    for path in (path for folder in ("cli", "analysis", "plot") for path in (SOURCE / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.startswith("__"):
+                assert ast.unparse(node.value) == "self" or node.attr in of_named_tuples, f"{path}: {node.attr}"
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "hasattr":
+                assert "model" not in ast.unparse(node.args[0]), path
 
 
 PUBLIC = [(module, name) for module in (km, km.kernels, km.cases) for name in module.__all__]

@@ -9,7 +9,7 @@ from manual import OWN_FILES, PAGES, ROOT, blocks, commands
 
 import kermack as km
 from kermack.cli import main
-from kermack.io.models import KEYS
+from kermack.scenario.kinds import KEYS
 
 GUIDE = ROOT / "docs" / "own-data.md"
 

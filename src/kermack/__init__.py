@@ -8,62 +8,61 @@ from typing import TYPE_CHECKING
 
 from kermack._errors import ConvergenceError, ModelError, ModelWarning
 from kermack._lazy import loader as _loader
-from kermack.sweep import sweep  # now, or importing its module would hide it
 
 if TYPE_CHECKING:
     from kermack import cases, kernels
-    from kermack.critical import critical_value
+    from kermack.analysis.critical import critical_value
+    from kermack.analysis.sweep import Sweep, sweep
+    from kermack.core.contacts import ContactMatrix, Population
+    from kermack.core.mixing import balanced_contacts, proportionate_contacts
+    from kermack.core.peaks import Peak
+    from kermack.core.stability import Stability
+    from kermack.dynamics.closed.groups import MultiGroup, RenewalSystem, VirusShedding
+    from kermack.dynamics.closed.results import FinalSize, Outbreak
+    from kermack.dynamics.closed.single import AgeOfInfection, Asymptomatic
     from kermack.dynamics.endemic.model import Behavioural, EndemicRun, Equilibria, State
     from kermack.dynamics.endemic.response import Reciprocal
-    from kermack.dynamics.endemic.stability import Stability
-    from kermack.dynamics.groups import MultiGroup, RenewalSystem, VirusShedding
-    from kermack.dynamics.mixing import balanced_contacts, proportionate_contacts
-    from kermack.dynamics.peaks import Peak
-    from kermack.dynamics.results import FinalSize, Outbreak
-    from kermack.dynamics.single import AgeOfInfection, Asymptomatic
-    from kermack.dynamics.volterra import VolterraSolution, solve_volterra
-    from kermack.io.contacts import read_contacts
-    from kermack.io.readers import read_intervals, read_population, read_rates
-    from kermack.io.scenario import Scenario, load_scenario
-    from kermack.io.tables import ContactMatrix, Population
+    from kermack.dynamics.volterra.solver import VolterraSolution, solve_volterra
     from kermack.kernels.steps import Steps
     from kermack.reproduction.elasticity import Elasticities
     from kermack.reproduction.model import AgeStructuredModel
     from kermack.reproduction.processes import Birth, Transition, Transmission
     from kermack.reproduction.result import NextGeneration
     from kermack.reproduction.waifw import contacts_from_force
-    from kermack.sweep import Sweep
+    from kermack.scenario.load import Scenario, load_scenario
+    from kermack.tables.contacts import read_contacts
+    from kermack.tables.readers import read_intervals, read_population, read_rates
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "critical_value": "critical",
+    "critical_value": "analysis.critical",
     "Behavioural": "dynamics.endemic.model",
     "EndemicRun": "dynamics.endemic.model",
     "Equilibria": "dynamics.endemic.model",
     "State": "dynamics.endemic.model",
     "Reciprocal": "dynamics.endemic.response",
-    "Stability": "dynamics.endemic.stability",
-    "MultiGroup": "dynamics.groups",
-    "RenewalSystem": "dynamics.groups",
-    "VirusShedding": "dynamics.groups",
-    "balanced_contacts": "dynamics.mixing",
-    "proportionate_contacts": "dynamics.mixing",
-    "Peak": "dynamics.peaks",
-    "FinalSize": "dynamics.results",
-    "Outbreak": "dynamics.results",
-    "AgeOfInfection": "dynamics.single",
-    "Asymptomatic": "dynamics.single",
-    "VolterraSolution": "dynamics.volterra",
-    "solve_volterra": "dynamics.volterra",
-    "read_contacts": "io.contacts",
-    "read_intervals": "io.readers",
-    "read_population": "io.readers",
-    "read_rates": "io.readers",
-    "Scenario": "io.scenario",
-    "load_scenario": "io.scenario",
-    "ContactMatrix": "io.tables",
-    "Population": "io.tables",
+    "Stability": "core.stability",
+    "MultiGroup": "dynamics.closed.groups",
+    "RenewalSystem": "dynamics.closed.groups",
+    "VirusShedding": "dynamics.closed.groups",
+    "balanced_contacts": "core.mixing",
+    "proportionate_contacts": "core.mixing",
+    "Peak": "core.peaks",
+    "FinalSize": "dynamics.closed.results",
+    "Outbreak": "dynamics.closed.results",
+    "AgeOfInfection": "dynamics.closed.single",
+    "Asymptomatic": "dynamics.closed.single",
+    "VolterraSolution": "dynamics.volterra.solver",
+    "solve_volterra": "dynamics.volterra.solver",
+    "read_contacts": "tables.contacts",
+    "read_intervals": "tables.readers",
+    "read_population": "tables.readers",
+    "read_rates": "tables.readers",
+    "Scenario": "scenario.load",
+    "load_scenario": "scenario.load",
+    "ContactMatrix": "core.contacts",
+    "Population": "core.contacts",
     "Steps": "kernels.steps",
     "Elasticities": "reproduction.elasticity",
     "AgeStructuredModel": "reproduction.model",
@@ -72,7 +71,8 @@ _HOMES = {
     "Transmission": "reproduction.processes",
     "NextGeneration": "reproduction.result",
     "contacts_from_force": "reproduction.waifw",
-    "Sweep": "sweep",
+    "Sweep": "analysis.sweep",
+    "sweep": "analysis.sweep",
 }
 
 __all__ = [

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kermack import _checks as check
-from kermack.dynamics.groups import MultiGroup
+from kermack.dynamics.closed.groups import MultiGroup
 from kermack.kernels.linear import Trapezoid
 
 _GROUPS = ("0-19", "20-39", "40-59", "60-79", "80+")

@@ -14,7 +14,7 @@ from typer import Argument, Option
 import kermack as km
 from kermack.cli.options import AsJson, Method, Order, Out, Plot, Rtol, Settings, Source, Step
 from kermack.cli.output import printable, strict_json, table
-from kermack.io.examples import EXAMPLES, example_path
+from kermack.scenario.examples import EXAMPLES, example_path
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 

@@ -10,12 +10,12 @@ import numpy as np
 
 import kermack as km
 from kermack._errors import ModelError, choice
+from kermack.analysis.critical import criterion_of
+from kermack.analysis.sweep import measures_of
 from kermack.cli.options import finite_numbers, pairs, values_to_vary
 from kermack.cli.output import Report, table
-from kermack.critical import criterion_of
-from kermack.io.readers import read_samples
-from kermack.io.sheet import read_bytes
-from kermack.sweep import measures_of
+from kermack.tables.readers import read_samples
+from kermack.tables.sheet import read_bytes
 
 _MOST_SHOWN = 50
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from kermack._errors import ModelError
-from kermack.sweep import MAX_POINTS
+from kermack.analysis.sweep import MAX_POINTS
 
 Source = Annotated[str, Argument(metavar="SCENARIO", help="A built-in name (see `kermack examples`) or a TOML file.")]
 Settings = Annotated[

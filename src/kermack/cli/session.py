@@ -12,8 +12,8 @@ from kermack._progress import bar, listener
 from kermack.cli import output
 from kermack.cli.options import number_or_text, pairs
 from kermack.cli.output import Report
-from kermack.io.document import read_document
-from kermack.io.scenario import RUN, build_scenario
+from kermack.scenario.document import read_document
+from kermack.scenario.load import RUN, build_scenario
 
 FORMAT = 1  # of the JSON
 

@@ -1,6 +1,6 @@
 """What a model declares, so that the command, sweeps and critical values can serve any kind of model.
 
-`import kermack` loads this module, so it imports no numerics.
+`kermack --help` loads this module, so it imports no numerics.
 """
 
 import inspect

@@ -10,6 +10,7 @@ from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.kernels.base import Kernel
 from kermack.kernels.function import Function
+from kermack.quadrature import gregory
 from kermack.quadrature.chebyshev import gauss
 
 _CHUNK = 1 << 15  # keeps the temporaries of a formula in cache
@@ -123,3 +124,10 @@ class _Series:
                 support=end if lowest < 0 else math.inf,  # tilted, a heavy tail would turn up again beyond it
             )
         self.lowest, self.terms = lowest, terms.reshape(-1, columns)
+
+
+def gregory_transform(kernel: Kernel, step: float, order: int) -> tuple[Callable[[Array], Array], float]:
+    """The Laplace transform as Gregory's rule sums it, and the rate above which that sum converges."""
+    interior, nodes = GridTransform(kernel, step), np.arange(order - 1)
+    ends = step * samples(kernel, step, order - 1) * (gregory.corrections(order) + (nodes == 0))
+    return lambda w: interior(w) + np.exp(-np.outer(w, step * nodes)) @ ends, interior.reach

@@ -12,7 +12,7 @@ from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack._labels import by_group, labels_of, order_of
 from kermack.kernels.base import Kernel, ladder
-from kermack.quadrature.perron import perron_root, reached_from
+from kermack.numerics.perron import perron_root, reached_from
 
 _TERMS = 20
 

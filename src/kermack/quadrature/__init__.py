@@ -1,1 +1,1 @@
-"""Quadrature, interpolation and sums: arrays in, arrays out, and nothing about epidemics."""
+"""Chebyshev and Gregory rules, interpolation and history sums: arrays in, arrays out."""

@@ -9,6 +9,8 @@ import numpy as np
 from kermack._checks import Array
 from kermack.quadrature.chebyshev import gauss
 
+MAX_ORDER = 8  # beyond it some Gregory weights are negative
+
 
 @lru_cache(maxsize=32)
 def corrections(order: int) -> Array:

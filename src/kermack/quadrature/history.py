@@ -10,8 +10,8 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._progress import chunks
+from kermack.numerics.jit import compiled
 from kermack.quadrature.history_plan import LEAF, RANK, Plan, make_plan
-from kermack.quadrature.jit import compiled
 
 U = np.uint64  # an unsigned index needs no test for wrapping around, which lets loops vectorise
 Plans = dict[tuple[int, ...], Plan]

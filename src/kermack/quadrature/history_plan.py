@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack._checks import Array
-from kermack.quadrature.jit import compiled
+from kermack.numerics.jit import compiled
 
 LEAF = 32
 RANK = 16

@@ -7,8 +7,8 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ModelError
+from kermack.numerics.perron import Perron
 from kermack.quadrature.chebfuns import to_chebfun
-from kermack.quadrature.perron import Perron
 from kermack.reproduction.processes import Birth, Infection, Process
 from kermack.reproduction.solver import Estimate
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, collecting
+from kermack.core.growth_rate import euler_lotka_root
+from kermack.numerics.perron import irreducible_blocks, reached_from
 from kermack.quadrature.chebyshev import merge_edges
-from kermack.quadrature.discount import euler_lotka_root
-from kermack.quadrature.perron import irreducible_blocks, reached_from
 from kermack.reproduction.collocation import Collocation, Mesh
 from kermack.reproduction.processes import Birth, Process, Transition, is_opaque, rate_of
 from kermack.reproduction.solver import Solver, TooManyCasesError

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack._checks import Array
-from kermack._control import effort
 from kermack._errors import ModelError
 from kermack._lazy import plots
+from kermack.core.scaling import effort
 from kermack.reproduction.eigenfunctions import Eigenfunctions
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.solver import Estimate

@@ -8,9 +8,9 @@ import numpy as np
 
 from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError, warn
+from kermack.numerics.noda import solve_m_matrix
+from kermack.numerics.perron import Perron, Root, irreducible_blocks, largest, reached_from
 from kermack.quadrature.chebyshev import rule, spread
-from kermack.quadrature.noda import solve_m_matrix
-from kermack.quadrature.perron import Perron, Root, irreducible_blocks, largest, reached_from
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.meshes import is_affordable, meshes
 from kermack.reproduction.processes import Process, Transition, rate_of

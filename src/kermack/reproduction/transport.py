@@ -6,8 +6,8 @@ from graphlib import TopologicalSorter
 import numpy as np
 
 from kermack._checks import Array
+from kermack.numerics.perron import irreducible_blocks
 from kermack.quadrature.chebyshev import rule
-from kermack.quadrature.perron import irreducible_blocks
 
 
 @dataclass(frozen=True)

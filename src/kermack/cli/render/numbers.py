@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from kermack._control import effort
 from kermack.cli.output import table
 from kermack.cli.render.words import Rendered, duration, per_cent, per_time
 from kermack.core.answers import Numbers, NumbersByRoute, RouteNumber
+from kermack.core.scaling import effort
 
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 11
 

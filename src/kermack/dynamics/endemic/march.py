@@ -6,11 +6,11 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._progress import chunks
-from kermack.dynamics.comparison import stop_at, trapezoidal_incidence
 from kermack.dynamics.endemic.response import Response
+from kermack.dynamics.trapezoidal import stop_at, trapezoidal_incidence
+from kermack.numerics.jit import compiled
 from kermack.quadrature.history import History, U, open_leaf, past, sums_before
 from kermack.quadrature.history_plan import LEAF
-from kermack.quadrature.jit import compiled
 
 # Each loop fills the rows S, F, M and incidence of `out`, given S at the first node. The history's
 # channels sum the new cases into F, and the messages into M.

@@ -12,20 +12,21 @@ from kermack._checks import Array
 from kermack._errors import ModelError, choice, warn
 from kermack._lazy import plots
 from kermack.core.contract import Measure, Model, Question
-from kermack.dynamics.budget import count_steps
+from kermack.core.peaks import Peak
+from kermack.core.scaling import Scalable
+from kermack.core.stability import Stability
+from kermack.core.trajectory import Trajectory
 from kermack.dynamics.endemic import march, questions
+from kermack.dynamics.endemic.characteristic import analyse
 from kermack.dynamics.endemic.checks import require_renewal, warn_if_peak_is_narrow
 from kermack.dynamics.endemic.lasting import Lasting, as_infectivity
 from kermack.dynamics.endemic.response import Reciprocal, Response
-from kermack.dynamics.endemic.stability import Stability, analyse
 from kermack.dynamics.endemic.transforms import Transforms, total_variation
-from kermack.dynamics.peaks import Peak
-from kermack.dynamics.results import Trajectory
-from kermack.dynamics.scaling import Scalable
 from kermack.dynamics.step_check import warn_if_step_distorts
 from kermack.kernels.base import Kernel
 from kermack.kernels.function import as_kernel
 from kermack.kernels.grid import samples
+from kermack.numerics.budget import count_steps
 from kermack.quadrature.history import new_history
 from kermack.quadrature.history_plan import padded
 

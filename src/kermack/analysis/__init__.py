@@ -1,0 +1,1 @@
+"""Sweeps and critical values, for any model that keeps the contract."""

@@ -1,0 +1,210 @@
+"""A population and a contact matrix by age class, and moving them to other classes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, warn
+from kermack._labels import OLDEST, age_labels, between_groups, by_age, by_group, edges_of, find_groups, labels_of
+from kermack.core.mixing import check_orientation
+from kermack.kernels.steps import Steps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class _Table:
+    values: Array
+    groups: tuple[str, ...]
+    _edges: Array | None
+    _labelled: bool
+    _kind: ClassVar[tuple[str, int]]  # its name in messages, and its dimensions
+    __array_priority__, __pandas_priority__ = 1, 5000  # so that both leave arithmetic with a table to the table
+
+    def __init__(self, values: Any, groups: Sequence[str] | None = None, edges: ArrayLike | None = None) -> None:
+        name, ndim = self._kind
+        count = len(check.array(name, values, ndim=ndim))
+        names, limits = find_groups(groups, values), None
+        if not count:
+            raise ModelError(f"{name} is empty")
+        if edges is not None:
+            edges = check.floats("edges", edges)
+            limits = check.increasing(
+                "edges", np.append(edges, math.inf) if np.size(edges) == count else edges, open_end=True
+            )
+            if len(limits) != count + 1:
+                raise ModelError(f"{name} has {count} classes, so it needs {count + 1} edges, not {len(limits)}")
+            names = names if groups is not None else tuple(age_labels(limits))
+            values = by_age(name, values, limits)
+        labelled, names = bool(names), names or tuple(map(str, range(1, count + 1)))
+        data = by_group(name, values, names) if ndim == 1 else between_groups(name, values, names)
+        if limits is None and labelled and (found := edges_of(names)):
+            order, limits = found
+            names, data = tuple(names[k] for k in order), data[np.ix_(*[order] * ndim)]
+        check.store(self, values=check.array(name, data), groups=names, _edges=limits, _labelled=labelled)
+
+    @property
+    def edges(self) -> Array:
+        """The limits of the age classes. The last is infinite for an open class."""
+        if self._edges is None:
+            raise ModelError(f"{self!r} does not say what its age classes are: read it with edges=")
+        return self._edges
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype=dtype)
+
+    def __mul__(self, factor: Any) -> Any:
+        return self._combined(np.multiply, factor)
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return self._combined(np.divide, divisor)
+
+    def __add__(self, other: Any) -> Any:
+        return self._combined(np.add, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._combined(np.subtract, other)
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def _combined(self, operation: np.ufunc, other: Any) -> Any:
+        """A labelled operand is matched by label, and a list of values by position."""
+        values = check.array("the other operand", other)
+        if labels_of(other) and not self._labelled:
+            raise ModelError(f"{self!r} has no labels to match the other operand's: give it groups= or edges=")
+        if labels_of(other):
+            values = (by_group if values.ndim == 1 else between_groups)("the other operand", other, self.groups)
+        with np.errstate(all="ignore"):
+            result = operation(self.values, values)
+        return self._with(result) if result.shape == self.values.shape else result
+
+    def _with(self, values: Array) -> Self:
+        return type(self)(values, self.groups if self._labelled else None, self._edges)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _described(self) -> str:
+        return f"{len(self)} groups" + (f", {self.groups[0]} to {self.groups[-1]}" if self._labelled else "")
+
+
+class Population(_Table):
+    """People by group. It can be passed wherever an array can.
+
+    Args:
+        values: The numbers, or a labelled pandas Series.
+        groups: Their names. Names that are ages, such as "0-4" and "75+", also give the edges and the order.
+        edges: The limits of the age classes, or their lower limits alone if the last is open.
+
+    >>> Population([30, 50, 20], ["0-19", "20-64", "65+"]).regroup([0, 65]).values.tolist()
+    [80.0, 20.0]
+    """
+
+    _kind = "population", 1
+
+    def regroup(self, edges: "ArrayLike | ContactMatrix | Population") -> "Population":
+        """The same people in other classes: these `edges`, or those of another table.
+
+        People above the last edge make a further, open class; a last edge of 100 or more takes them in. A class
+        that an edge cuts is shared out evenly by age, with a warning, and an open one is refused.
+        """
+        table = edges if isinstance(edges, _Table) else None
+        new = _covering(self.edges, table.edges if table else check.increasing("edges", edges, open_end=True))
+        if table and len(new) != len(table.edges):
+            raise ModelError(f"the classes end at age {table.edges[-1]:g}, which would lose the people who are older")
+        return Population(_shares(self.edges, new) @ self.values, table.groups if table else None, new)
+
+    def to_series(self) -> "pd.Series":
+        """As a labelled pandas Series."""
+        import pandas as pd
+
+        return pd.Series(self.values, index=list(self.groups), name="population")
+
+    def __repr__(self) -> str:
+        return f"Population({self._described()}; total {self.values.sum():,.10g})"
+
+
+class ContactMatrix(_Table):
+    """`values[i, j]` is the contacts that one member of group i has with group j. It passes for an array.
+
+    The arguments are those of `Population`.
+
+    >>> matrix = ContactMatrix([[2, 2], [1, 3]], ["0-19", "20+"])
+    >>> matrix.reciprocal([100, 300]).values.round(3).tolist()
+    [[2.0, 2.5], [0.833, 3.0]]
+    """
+
+    _kind = "contacts", 2
+
+    def reciprocal(self, population: Any) -> "ContactMatrix":
+        """The matrix in which each pair of groups reports the mean of their two totals of contacts."""
+        sizes = self._sizes(population)[:, None]
+        totals = sizes * self.values
+        values = np.divide(totals + totals.T, 2 * sizes, out=np.array(self.values), where=sizes > 0)
+        return self._with(values)
+
+    def regroup(self, edges: ArrayLike, population: Any) -> "ContactMatrix":
+        """The matrix for wider classes, with the same total of contacts between any two sets of them."""
+        new = _covering(self.edges, check.increasing("edges", edges, open_end=True))
+        for age in set(new[1:-1].tolist()) - set(self.edges.tolist()):
+            raise ModelError(f"contacts can only be merged into wider classes, but the edge {age:g} cuts one")
+        merge, sizes = _shares(self.edges, new), self._sizes(population)
+        totals, merged = merge @ (sizes[:, None] * self.values) @ merge.T, (merge @ sizes)[:, None]
+        return ContactMatrix(np.divide(totals, merged, out=np.zeros_like(totals), where=merged > 0), edges=new)
+
+    def transmission(self, max_age: float) -> Steps:
+        """The rate of a `Transmission` in which every contact infects: values[j, i] / width of class i.
+
+        The top class ends at `max_age`, and classes that begin beyond it are left out. Multiply it by
+        the chance of infection per contact.
+        """
+        end = check.number("max_age", max_age, low=self.edges[0], above=True)
+        count = int(np.sum(self.edges[:-1] < end))
+        edges = np.append(self.edges[:-1], min(self.edges[-1], end)) if count == len(self) else self.edges[: count + 1]
+        return Steps(edges, self.values[:count, :count].T / np.diff(edges)[:, None])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As a labelled pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.values, index=list(self.groups), columns=list(self.groups))
+
+    def _sizes(self, population: Any) -> Array:
+        if not isinstance(population, Population):
+            population = Population(population)
+        if self._edges is not None and population._edges is not None:
+            population = population.regroup(self)
+        sizes = by_group("population", population if self._labelled else population.values, self.groups)
+        check_orientation(self.values, sizes)
+        return sizes
+
+    def __repr__(self) -> str:
+        return f"ContactMatrix({self._described()})"
+
+
+def _covering(old: Array, new: Array) -> Array:
+    """`new`, with an open class added if it would otherwise leave people out."""
+    if new[0] > old[0]:
+        raise ModelError(f"the edges begin at {new[0]:g}, which would lose the people who are younger")
+    if new[0] < old[0] or new[-2] >= old[-1]:
+        raise ModelError(f"the table covers only the ages {old[0]:g} to {old[-1]:g}, and the edges go beyond them")
+    covering = new if new[-1] >= min(old[-1], OLDEST) else np.append(new, math.inf)
+    if math.isinf(old[-1]) and covering[-2] > old[-2]:
+        raise ModelError(f"the open class {old[-2]:g}+ cannot be split at age {covering[covering > old[-2]][0]:g}")
+    return covering
+
+
+def _shares(old: Array, new: Array) -> Array:
+    """[i, j]: the share of old class j that falls in new class i."""
+    below = np.clip((new[:-1, None] - old[:-1]) / np.diff(old), 0, 1)
+    shares = np.diff(below, axis=0, append=1)
+    for j in np.flatnonzero(shares.max(axis=0) < 1)[:1]:
+        warn(f"an edge cuts the class of ages {old[j]:g} to {old[j + 1]:g}: its people are shared out evenly by age")
+    return shares

@@ -1,0 +1,79 @@
+"""The roots of a characteristic equation, and the verdict that they give."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from kermack._checks import Array
+from kermack._lazy import plots
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """How a small perturbation of an equilibrium behaves. Roots are rates w; for a scheme, z = exp(-w h).
+
+    Attributes:
+        verdict: "stable", "unstable", or "marginal" if a root is too near the boundary to call.
+        at: "endemic" or "disease-free".
+        unstable_roots: How many roots are clearly unstable; a complex pair counts as two.
+        growth_rate: The real part of the leading root. With no root to the right of `searched_to`, it is
+            that bound, and `growth_rate_is_bound` is true.
+        roots: All roots with a real part above `searched_to`, rightmost first, conjugates included.
+        searched_to: How far left the list of roots is complete.
+        conditions: Whether each sufficient condition for stability that applies here holds.
+        step: The step of the scheme, or 0 for the continuous model.
+    """
+
+    verdict: str
+    at: str
+    unstable_roots: int
+    growth_rate: float
+    roots: Array
+    searched_to: float
+    conditions: Mapping[str, bool]
+    step: float
+
+    @property
+    def stable(self) -> bool:
+        """Whether the verdict is "stable"."""
+        return self.verdict == "stable"
+
+    @property
+    def growth_rate_is_bound(self) -> bool:
+        """Whether no root was found, so that the growth rate is at most `growth_rate`, and no period is known."""
+        return not len(self.roots)
+
+    @property
+    def frequency(self) -> float:
+        """The imaginary part of the leading root: an angular frequency, and 0 if that root is real."""
+        return float(self.roots[0].imag) if len(self.roots) else 0.0
+
+    @property
+    def period(self) -> float:
+        """2 pi / frequency; infinite if the leading root is real."""
+        return 2 * math.pi / self.frequency if self.frequency else math.inf
+
+    @property
+    def oscillations(self) -> Array:
+        """The roots with a positive imaginary part. The first is the longest-lived wave, even if a real root leads."""
+        return self.roots[self.roots.imag > 0]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each root."""
+        import pandas as pd
+
+        return pd.DataFrame({"growth_rate": self.roots.real, "frequency": self.roots.imag})
+
+    def plot(self, ax: "Axes | None" = None, *, time_unit: str = "") -> "Axes":
+        """Draw the roots against the boundary of stability."""
+        return plots().stability(self, ax, time_unit)
+
+    def __repr__(self) -> str:
+        period = f", period {self.period:.6g}" if self.frequency else ""
+        rate = "at most " * self.growth_rate_is_bound + f"{self.growth_rate:.6g}"
+        return f"Stability({self.at} equilibrium is {self.verdict}; growth rate {rate}{period})"

@@ -1,0 +1,1 @@
+"""Closed epidemics: the models, their schemes and their final sizes."""

@@ -1,0 +1,126 @@
+"""Where a closed epidemic ends: log(S(0) / S) = mixing (initial mass + kernel mass x cases)."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, warn
+from kermack.dynamics.closed import verify
+from kermack.dynamics.closed.extinction import can_die_out, support, without_extinct
+from kermack.dynamics.closed.implicit import largest_root
+from kermack.dynamics.closed.refine import refine
+from kermack.dynamics.closed.schemes import Scheme
+from kermack.dynamics.closed.stepping import Series, advance, state, state_with_pending
+from kermack.dynamics.closed.system import Channel, System
+from kermack.dynamics.closed.thresholds import Generations
+from kermack.numerics.budget import count_steps, most_steps
+from kermack.numerics.perron import irreducible_blocks, perron_root, reached_from
+
+_VANISHING = 1e-14
+
+
+def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float) -> tuple[Array, float]:
+    """log(S(0) / S(infinity)) for each group, and the residual of the relation that it solves."""
+    masses = Generations(system, scheme, step).masses()
+    d = system.groups
+    start = {"hazard": np.zeros((d, 1)), "exposure": np.zeros((len(masses), 1))}
+    if not system.seeded.any():
+        # A vanishing seed takes off only after every date, and only where it is left and can sustain itself.
+        seeds = [
+            Channel(c.kernel, c.kernel, _VANISHING * n)
+            for c, n in zip(system.channels, system.susceptible, strict=False)
+        ]
+        system = without_extinct(replace(system, channels=(*seeds, *system.channels[d:])))
+        system = replace(system, dates=(), mixing=system.mixing[-1:])
+        matrix = system.coupling(masses) * system.susceptible
+        active = np.zeros(d, dtype=bool)
+        for block in irreducible_blocks(matrix):
+            active[block] = perron_root(matrix[np.ix_(block, block)]) > 1 + 1e-14
+        if not (scheme.rational and active.any()):
+            return _remainder(system, masses, np.zeros(len(masses)), start, active)[:2]
+
+    if can_die_out(system):
+        system = _surviving(system, scheme, step)
+    if system.pooled and scheme.pools:
+        forced = masses * system.infected
+    else:
+        totals = system.each(lambda initial: scheme.forcing_total(step or 0.0, initial), initial=True)
+        forced = np.array([channel.amount for channel in system.channels]) * totals
+    if step is not None and scheme.rational:
+        return _by_running(system, scheme, step, masses, forced)
+    if system.dates and step is None:
+        start = refine(state_with_pending, system.until(system.dates[-1]), scheme, system.dates[-1], rtol)[0]
+        due = _due(system, masses, forced, start["hazard"][:, -1])
+        verify.exposure_is_conserved(due, start["exposure"][:, -1], start["pending"][:, -1], rtol)
+    elif system.dates and step is not None:
+        start = state(system, scheme, step, count_steps(system.dates[-1], step, len(masses)) + 1)
+    return _remainder(system, masses, forced, start)[:2]
+
+
+def _surviving(system: System, scheme: Scheme, step: float | None) -> System:
+    """The system without what has died out, in the model or on the scheme's grid."""
+    living = without_extinct(system)
+    if not np.array_equal(living.mixing, without_extinct(system, to_underflow=True).mixing):
+        cause = "transmission stops for so long that the infectivity left is too small for a float"
+        remedy = "If the infection is meant to die out, end the kernel with kernels.Function(k, support=...)."
+        if step is not None and scheme.rational:
+            raise ConvergenceError(f"{cause}, and the NSFD final size needs the whole epidemic. {remedy}")
+        warn(f"{cause}. A run shows no further cases, but the final size counts a wave after the last date. {remedy}")
+    if step is None:
+        return living
+
+    # A grid can miss the last of an infectious period. Run on for that long, and see what still flows.
+    last = count_steps(system.dates[-1], step, len(system.channels))
+    ends = [system.each(lambda k: max(support(k), default=(0, 0))[1], initial=first) for first in (False, True)]
+    longest = np.max(ends, axis=0)
+    watched = longest <= 2 * system.dates[-1]  # whatever lasts longer is still there if it ever was
+    if not watched.any():
+        return living
+    nodes = last + math.ceil(longest[watched].max() / step) + scheme.order + 2
+    first_step = int(round(system.dates[-1] / step, 9)) + 1
+    flowing = advance(living, scheme, step, nodes).flows[:, first_step:].any(axis=1)
+    mixing = living.mixing.copy()
+    mixing[-1] *= reached_from(living.feeds(-1), flowing | ~watched)
+    if not np.array_equal(mixing, living.mixing):
+        warn(
+            f"at step={step:g} the scheme loses an infection that outlasts the last change in the model. "
+            "Use a smaller step, or none."
+        )
+    return replace(living, mixing=mixing)
+
+
+def _due(system: System, masses: Array, forced: Array, hazard: Array) -> Array:
+    """The integral of each channel over all time, if there were no further cases."""
+    return system.through(lambda c, y: forced[c] + masses[c] * y, -system.susceptible * np.expm1(-hazard))
+
+
+def _remainder(
+    system: System, masses: Array, forced: Array, sofar: Series, active: Array | None = None
+) -> tuple[Array, float, Array]:
+    """Finish from the last node of `sofar`: the final hazard, the residual, and the part still to come."""
+    hazard, initial = sofar["hazard"][:, -1].copy(), np.array(system.susceptible)
+    due = _due(system, masses, forced, hazard)
+    g = system.mixing[-1] @ (sofar["pending"][:, -1] if "pending" in sofar else due - sofar["exposure"][:, -1])
+    coupling = np.ascontiguousarray(system.coupling(masses, -1))
+    # What is left may be lost in rounding, yet any at all starts a second wave. Extinct channels have no mixing.
+    active = system.mixing[-1] @ due > 0 if active is None else active
+    rest = np.empty(len(g))
+    largest_root(g, coupling, initial, hazard, active, rest)
+    return hazard + rest, verify.final_size_residual(g, coupling, initial * np.exp(-hazard), rest, active), rest
+
+
+def _by_running(system: System, scheme: Scheme, step: float, masses: Array, forced: Array) -> tuple[Array, float]:
+    """The NSFD relation depends on the path. Once the steps are small, log(1 + x) is x and it closes."""
+    steps = max(512, count_steps(system.dates[-1], step, len(masses)) + 1 if system.dates else 0)
+    previous = np.full(system.groups, np.inf)
+    while steps <= min(most_steps(len(masses)), 4e7 / len(masses)):
+        hazard, residual, rest = _remainder(system, masses, forced, state(system, scheme, step, steps))
+        if np.all((rest <= 0.01 * hazard) & (np.abs(hazard - previous) <= 1e-10 * hazard)):
+            return hazard, residual
+        previous, steps = hazard, 2 * steps
+    raise ConvergenceError(
+        f"the NSFD final size needs the whole epidemic, which had not ended after {steps // 2:,} steps. "
+        "Use a larger step, or leave it out for the continuous final size."
+    )

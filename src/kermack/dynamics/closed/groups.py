@@ -1,0 +1,306 @@
+"""Closed epidemics in several groups."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, choice
+from kermack._labels import between_groups, by_group, find_groups, labels_of, order_of
+from kermack.core.mixing import check_orientation
+from kermack.dynamics.closed.model import ClosedModel, representable, schedule, susceptibles
+from kermack.dynamics.closed.shares import as_share
+from kermack.dynamics.closed.system import Channel, System
+from kermack.kernels.base import ZERO, Kernel
+from kermack.kernels.function import as_kernel
+from kermack.numerics.perron import Perron
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _Grouped(ClosedModel):
+    """Checks the arguments that all models with groups have. Labelled ones are matched by label."""
+
+    infectivity: Any
+    population: Any
+    infected: Any
+    immune: Any
+    initial_infectivity: Any
+    still_infected: Any
+    groups: Sequence[str] | None
+
+    def _check_groups(self, *labelled: Any, **per_group: Any) -> None:
+        names = find_groups(self.groups, *labelled, self.population, self.infected, self.immune, *per_group.values())
+        if not names and isinstance(self.population, Mapping):
+            names = tuple(map(str, self.population))
+        if not names:
+            sizes = check.array("population", self.population)
+            if not sizes.ndim or not sizes.size:
+                raise ModelError("population needs one value for each group")
+            names = tuple(str(k) for k in range(1, len(sizes) + 1))
+        check.store(self, groups=names, _names=names)
+        check.store(self, infectivity=self._kernels("infectivity", self.infectivity))
+        if self.initial_infectivity is not None:
+            check.store(
+                self,
+                initial_infectivity=self._kernels("initial_infectivity", self._with_zeros(self.initial_infectivity)),
+            )
+        if self.still_infected is not None:
+            check.store(self, still_infected=self._kernels("still_infected", self.still_infected, as_share))
+        for name, value in {"population": self.population, **per_group}.items():
+            check.store(self, **{name: by_group(name, value, names)})
+        for name in ("infected", "immune"):
+            check.store(self, **{name: by_group(name, getattr(self, name), names, missing=0)})
+
+    def _with_zeros(self, given: Any) -> Any:
+        """A group may have no initial cases: 0, None, or left out of a dict."""
+        if isinstance(given, Mapping):
+            named = {choice("group", str(key), self._names): kernel for key, kernel in given.items()}
+            given = [named.get(group) for group in self._names]
+        if not isinstance(given, list | tuple):
+            return given
+        return [
+            ZERO if kernel is None or (isinstance(kernel, int | float) and not kernel) else kernel for kernel in given
+        ]
+
+    def _kernels(self, name: str, given: Any, convert: Callable[[str, Any], Kernel] = as_kernel) -> tuple[Kernel, ...]:
+        labels = tuple(map(str, given)) if isinstance(given, Mapping) else labels_of(given)
+        if isinstance(given, Mapping):
+            given = list(given.values())
+        if callable(given) or not hasattr(given, "__len__"):
+            return (convert(name, given),) * len(self._names)
+        listed = list(given)
+        if len(listed) != len(self._names):
+            raise ModelError(
+                f"{name} needs one kernel, or one for each of {len(self._names)} groups, not {len(listed)}"
+            )
+        listed = [listed[k] for k in order_of(name, labels, self._names)] if labels else listed
+        distinct = {key: convert(name, kernel) for key, kernel in {id(k): k for k in listed}.items()}
+        return tuple(distinct[id(kernel)] for kernel in listed)
+
+    def _assemble(
+        self, mixing: Array, dates: tuple[float, ...], shedding: Array | None = None, *pathogen: Channel
+    ) -> None:
+        if self.initial_infectivity is None:
+            channels = [Channel(k, k, n) for k, n in zip(self.infectivity, self.infected.tolist(), strict=True)]
+        else:
+            channels = [
+                Channel(k, first, 1.0) for k, first in zip(self.infectivity, self.initial_infectivity, strict=True)
+            ]
+        left = susceptibles(self.population, self.infected, self.immune, self._names)
+        shed = np.zeros(0) if shedding is None else shedding
+        observed = {}
+        if self.still_infected is not None:
+            shares = zip(self.still_infected, self.infected.tolist(), strict=True)
+            observed["prevalence"] = tuple(Channel(share, share, n) for share, n in shares)
+        system = System(
+            self.population,
+            left,
+            self.infected,
+            (*channels, *pathogen),
+            mixing[0],
+            mixing[1:],
+            dates,
+            shed,
+            observed=observed,
+        )
+        check.store(self, _system=representable(system))
+
+    def _pathogen(self, decay: Any, initial: Any) -> Channel:
+        kernel = as_kernel("decay", decay)
+        if callable(initial) or hasattr(initial, "pdf"):
+            channel = Channel(kernel, as_kernel("initial_pathogen", initial), 1.0)
+            check.store(self, decay=kernel, initial_pathogen=channel.initial)
+            return channel
+        check.store(self, decay=kernel)
+        return Channel(kernel, kernel, check.number("initial_pathogen", initial))
+
+    def elasticities(self) -> "pd.DataFrame":
+        """d log R0 / d log of the transmission to each group (row) from each group (column). They add up to 1.
+
+        A row's sum is the elasticity to that group's susceptibility, and a column's to its infectivity.
+
+        >>> import kermack as km
+        >>> km.cases.influenza_italy().elasticities().sum(axis=1).round(2).tolist()
+        [0.46, 0.32, 0.18, 0.03, 0.0]
+        """
+        import pandas as pd
+
+        perron = Perron(self._generations().matrix(self._system.population))
+        if not perron.value or not perron.is_simple:
+            raise ModelError(
+                "R0 has no derivative here: it is 0, or the dominant eigenvalue is not simple, because separate "
+                "sets of groups tie for it"
+            )
+        return pd.DataFrame(perron.elasticities(), pd.Index(self._names, name="to"), pd.Index(self._names, name="from"))
+
+    def _elasticity_columns(self) -> dict[str, dict[str, float]]:
+        flows = self.elasticities()
+        return {"susceptibility": flows.sum(axis=1).to_dict(), "infectivity": flows.sum().to_dict()}
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({len(self._names)} groups, population {self.population.sum():.8g}, "
+            f"R0 = {self.reproduction_number():.6g})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiGroup(_Grouped):
+    """Groups that mix unevenly.
+
+        S_i' = -susceptibility_i S_i SUM_j contacts[i, j] phi_j / N_j,        phi_j = phi_j0 + A_j * (-S_j')
+
+    Whatever is given by group may be one value for all, a list, a dict by name, or a labelled series.
+
+    Args:
+        infectivity: A_j. Its integral is the number infected per unit of contact rate.
+        contacts: `contacts[i, j]` is the contacts per unit of time that one member of i has with group j.
+        population: N_j.
+        infected: The initial cases, of infection age 0. S(0) = population - infected - immune.
+        immune: People who cannot be infected.
+        susceptibility: A factor on each group's hazard.
+        groups: The names. By default they come from a labelled argument.
+        initial_infectivity: phi_j0, in place of infected x A_j; 0 for a group with none.
+        changes: From each date on, a factor on `contacts` or a new matrix: `{10: 0.4, 40: holidays}`.
+        still_infected: The share of cases still infected, by age of infection. It gives `run.prevalence`.
+
+    >>> import kermack as km
+    >>> model = km.MultiGroup(km.kernels.Exponential(1), [[1, 1.5], [0.5, 0.5]], population=[1000, 3000])
+    >>> model.final_size().attack_rate.round(4).tolist()
+    [0.766, 0.4576]
+    """
+
+    infectivity: Any
+    contacts: Any
+    population: Any
+    infected: Any = 0.0
+    immune: Any = 0.0
+    susceptibility: Any = 1.0
+    groups: Sequence[str] | None = None
+    _: KW_ONLY
+    initial_infectivity: Any = None
+    changes: Mapping[float, Any] | None = None
+    still_infected: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_groups(self.contacts, susceptibility=self.susceptibility)
+        as_matrix = partial(between_groups, groups=self._names)
+        contacts = as_matrix("contacts", self.contacts)
+        if not isinstance(self.contacts, np.ndarray) or self.contacts.flags.writeable:  # not one already checked
+            check_orientation(contacts, self.population)
+        changes, dates, stages = schedule(self.changes, contacts, as_matrix)
+        check.store(self, contacts=contacts, changes=changes)
+        per_head = np.divide(1, self.population, out=np.zeros(len(contacts)), where=self.population > 1 / check.HUGE)
+        self._assemble(self.susceptibility[:, None] * stages * per_head, dates)
+
+    def _scaled(self, factor: float) -> Self:
+        changes = {date: factor * x if np.ndim(x) else x for date, x in (self.changes or {}).items()}
+        return replace(self, contacts=check.array("contacts", factor * self.contacts), changes=changes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VirusShedding(_Grouped):
+    """Infection through a pathogen P that cases shed into the environment.
+
+        S_i' = -beta_i S_i P,     phi_i = phi_i0 + A_i * (-S_i'),     P = P_0 + decay * SUM_i shedding_i phi_i
+
+    Args:
+        infectivity: A_i.
+        decay: The share of the pathogen that remains, by the time since it was shed.
+        beta: Each group's rate of infection per unit of pathogen.
+        shedding: Each group's rate of shedding per unit of infectivity.
+        population, infected, immune, groups, initial_infectivity, still_infected: As for `MultiGroup`.
+        initial_pathogen: An amount, freshly shed at time 0, or the function P_0(t).
+        changes: From each date on, beta is multiplied by that date's factor.
+
+    >>> import kermack as km
+    >>> k = km.kernels.Exponential(1)
+    >>> round(km.VirusShedding(k, k, beta=[0.01, 0.02], shedding=0.5, population=[200, 100]).reproduction_number(), 9)
+    2.0
+    """
+
+    infectivity: Any
+    decay: Any
+    beta: Any
+    shedding: Any
+    population: Any
+    infected: Any = 0.0
+    immune: Any = 0.0
+    groups: Sequence[str] | None = None
+    _: KW_ONLY
+    initial_infectivity: Any = None
+    initial_pathogen: Any = 0.0
+    changes: Mapping[float, float] | None = None
+    still_infected: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_groups(beta=self.beta, shedding=self.shedding)
+        changes, dates, mixing = schedule(self.changes, np.column_stack([np.zeros((len(self.beta),) * 2), self.beta]))
+        check.store(self, changes=changes)
+        self._assemble(mixing, dates, self.shedding, self._pathogen(self.decay, self.initial_pathogen))
+
+    def _scaled(self, factor: float) -> Self:
+        return replace(self, beta=factor * self.beta)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RenewalSystem(_Grouped):
+    """The general system, with infection both from person to person and through a pathogen.
+
+        S_i' = -beta_i S_i (SUM_j mixing[i, j] phi_j + exposure_i P),     with phi and P as in `VirusShedding`
+
+    Args:
+        infectivity: A_i.
+        mixing: The weight of group j's infectivity for group i. Unlike contacts, it is not divided by N_j.
+        beta: A factor on each group's hazard.
+        population, infected, immune, groups, initial_infectivity, still_infected: As for `MultiGroup`.
+        exposure: The weight of the pathogen for each group.
+        shedding, decay, initial_pathogen: As for `VirusShedding`. Without `decay` there is no pathogen.
+        changes: From each date on, a factor on beta or a new `mixing` matrix.
+
+    >>> import kermack as km
+    >>> km.RenewalSystem(km.kernels.Exponential(1), [[1.0]], beta=0.002, population=[1000]).reproduction_number()
+    2.0
+    """
+
+    infectivity: Any
+    mixing: Any
+    beta: Any
+    population: Any
+    infected: Any = 0.0
+    immune: Any = 0.0
+    groups: Sequence[str] | None = None
+    _: KW_ONLY
+    exposure: Any = 0.0
+    shedding: Any = 0.0
+    decay: Any = None
+    initial_infectivity: Any = None
+    initial_pathogen: Any = 0.0
+    changes: Mapping[float, Any] | None = None
+    still_infected: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_groups(self.mixing, beta=self.beta, exposure=self.exposure, shedding=self.shedding)
+        if self.decay is None and (self.exposure.any() or self.shedding.any() or self.initial_pathogen):
+            raise ModelError("exposure, shedding and initial_pathogen need decay=, the kernel of the pathogen")
+        d, pathogen = (
+            len(self._names),
+            () if self.decay is None else (self._pathogen(self.decay, self.initial_pathogen),),
+        )
+
+        def weights(name: str, given: Any) -> Array:
+            return np.column_stack([between_groups(name, given, self._names), self.exposure])[:, : d + len(pathogen)]
+
+        base = weights("mixing", self.mixing)
+        changes, dates, stages = schedule(self.changes, base, weights)
+        check.store(self, mixing=base[:, :d], changes={t: x[:, :d] if np.ndim(x) else x for t, x in changes.items()})
+        self._assemble(self.beta[:, None] * stages, dates, self.shedding if pathogen else None, *pathogen)
+
+    def _scaled(self, factor: float) -> Self:
+        return replace(self, beta=factor * self.beta)

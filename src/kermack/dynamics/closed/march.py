@@ -1,0 +1,100 @@
+"""The step loop of every closed model and every scheme."""
+
+import math
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack.dynamics.closed.implicit import fall, largest_root
+from kermack.numerics.jit import compiled
+from kermack.quadrature.history import History, U, open_leaf, past
+from kermack.quadrature.history_plan import LEAF
+
+_CONTRACTING = 0.3  # below this gain, plain iteration beats Newton's method
+
+
+@compiled(reorder=True, inline=True)
+def _row_times(matrices: Array, k: int, i: int, vector: Array) -> float:
+    total = 0.0
+    for j in range(len(vector)):
+        total += matrices[U(k), U(i), U(j)] * vector[U(j)]
+    return total
+
+
+@compiled()
+def march(
+    history: History,
+    hazard: Array,  # (groups, nodes): u
+    carry: Array,  # what rounding has dropped from u
+    initial: Array,  # S(0)
+    mixing: Array,  # (stages, groups, channels)
+    coupling: Array,  # (stages, groups, groups): the part of the step's own cases in D u
+    gains: Array,  # (stages,): a bound on coupling S
+    stage: Array,  # (nodes,)
+    instant: Array,  # (channels,): the weights at lag 0
+    shedding: Array,
+    rational: bool,
+    known: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill nodes start..stop of `hazard`, of `history.x` with D y, and of `history.far` with D Phi."""
+    x, far, near = history.x, history.far, history.near
+    d, channels = len(initial), len(instant)
+    flow, g, v, cases = np.empty(channels), np.empty(d), np.empty(d), np.empty(d)
+    now, before, active = np.empty(d), np.empty(d), np.empty(d, dtype=np.bool_)
+    for n in range(start, stop):
+        if n % LEAF == 0:
+            open_leaf(history, n // LEAF)
+        if n < known:
+            continue
+        k = stage[n]
+        if n in (start, known):
+            for i in range(d):
+                now[i] = initial[i] * math.exp(-hazard[i, n - 1])
+        for c in range(channels):
+            flow[c] = past(x, far, near, c, n)
+        for i in range(d):
+            v[i] = g[i] = _row_times(mixing, k, i, flow)
+            before[i] = hazard[i, U(n - 1)]
+
+        if gains[k] > _CONTRACTING:
+            for i in range(d):
+                active[i] = g[i] != 0
+            largest_root(g, coupling[k], initial, before, active, v)
+        elif gains[k] > 0:
+            for i in range(d):  # carry on the trend of the last two steps
+                cases[i] = max(2 * x[i, U(n - 1)] - x[i, U(n - 2)], 0.0) if n > 2 else 0.0
+            for sweep in range(60):
+                settled = sweep > 0
+                for i in range(d):
+                    new = g[i] + _row_times(coupling, k, i, cases)
+                    settled = settled and abs(new - v[i]) * gains[k] <= 1e-16 * abs(new)
+                    v[i] = new
+                if settled:
+                    break
+                for i in range(d):
+                    cases[i] = fall(initial[i], before[i], now[i], v[i])
+
+        shed = 0.0
+        for i in range(d):
+            change = max(v[i], -before[i])
+            if rational:
+                new_cases, change = now[i] * change / (1 + change), math.log1p(change)
+            else:
+                new_cases = fall(initial[i], before[i], now[i], change)
+            # Compensated, or the tail of a long run would be rounded away.
+            total = before[i] + (change - carry[i])
+            total = max(total, before[i] if change >= 0 else 0.0)
+            carry[i] = (total - before[i]) - (change - carry[i])
+            hazard[i, U(n)] = total
+            if n % LEAF == 0 or abs(change) > 0.5:
+                now[i] = initial[i] * math.exp(-total)
+            else:
+                now[i] -= new_cases
+            x[i, U(n)] = new_cases if abs(new_cases) > 1e-305 else 0.0
+            far[i, U(n)] = flow[i] + instant[i] * new_cases
+            if channels > d:
+                shed += shedding[i] * far[i, U(n)]
+        if channels > d:
+            x[d, n], far[d, n] = shed, flow[d] + instant[d] * shed

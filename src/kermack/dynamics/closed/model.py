@@ -1,0 +1,264 @@
+"""What all closed epidemics can do, and the checks that they share."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, choice
+from kermack._labels import by_group
+from kermack.core.contract import Measure, Model, Question
+from kermack.core.scaling import Scalable
+from kermack.dynamics.closed import comparison, questions, stepping, verify
+from kermack.dynamics.closed.extinction import without_extinct
+from kermack.dynamics.closed.final_size import final_hazard
+from kermack.dynamics.closed.refine import refine
+from kermack.dynamics.closed.results import FinalSize, Outbreak
+from kermack.dynamics.closed.schemes import METHOD, METHODS, ORDER, RUN_RTOL, Scheme, choose
+from kermack.dynamics.closed.step_error import run_error, warn_of_coarse_step, weights_hold_kernels
+from kermack.dynamics.closed.stepping import Series
+from kermack.dynamics.closed.system import System
+from kermack.dynamics.closed.thresholds import Generations
+from kermack.numerics.budget import count_steps
+
+_TINY = np.finfo(float).tiny
+
+
+class ClosedModel(Scalable, Model):
+    """An epidemic without births or deaths.
+
+    Every method takes the same three arguments to choose what it describes. With no `step` it is the
+    continuous model. With a `step` it is the published scheme at that step: `method` is "gregory" (of
+    `order` 2 to 8), "nsfd" or "discrete-time". It warns if the scheme's R0(h) is far from R0.
+    """
+
+    kind = "a closed epidemic"
+    _system: System
+    _names: tuple[str, ...] = ()
+
+    def reproduction_number(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> float:
+        """R0, for a wholly susceptible population and the original contacts. With a step, the scheme's R0(h).
+
+        >>> import kermack as km
+        >>> round(km.cases.influenza_italy().reproduction_number(), 8)
+        2.08614191
+        """
+        return self._generations(step, method, order).number(self._system.population)
+
+    def effective_reproduction_number(
+        self,
+        step: float | None = None,
+        method: str = METHOD,
+        order: int = ORDER,
+        *,
+        susceptible: ArrayLike | None = None,
+    ) -> float:
+        """The reproduction number with the contacts of time 0, among those susceptible then or among `susceptible`."""
+        left = self._system.susceptible
+        if susceptible is not None:
+            left = by_group("susceptible", susceptible, self._names or ("all",))
+        scheme, step = _scheme(step, method, order)
+        if step is not None:
+            warn_of_coarse_step(self._system, scheme, step, left)
+        return Generations(self._system, scheme, step).number(left)
+
+    def growth_rate(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> float:
+        """The r at which cases grow as exp(r t) in a wholly susceptible population.
+
+        For "nsfd" and "discrete-time" at a step h, it is the r for which they grow as (1 + r h)^n.
+        """
+        rate = self._generations(step, method, order).growth_rate(self._system.population)
+        return rate if step is None or method == "gregory" else math.expm1(rate * step) / step
+
+    def reproduction_number_from_growth(self, growth_rate: float) -> float:
+        """The R0 that this model, rescaled, would need to grow at `growth_rate`.
+
+        For a single group, R0 = INT A / INT A exp(-r t).
+        """
+        rate = check.number("growth_rate", growth_rate, low=-check.HUGE)
+        generations = self._generations()
+        if rate < 0 and rate <= generations.lowest:
+            raise ModelError(f"growth_rate must be above {generations.lowest:g}, the decay of the kernel's own tail")
+        discounted = generations.number(self._system.population, rate)
+        if not 1e-290 < discounted < math.inf:
+            raise ModelError(f"no rescaling of this model grows at the rate {rate:g}")
+        return generations.number(self._system.population) / discounted
+
+    def final_size(
+        self, step: float | None = None, method: str = METHOD, order: int = ORDER, *, rtol: float = 1e-8
+    ) -> FinalSize:
+        """Where the epidemic ends. With nobody infected, the limit of a vanishing seed in every group.
+
+        The relation is solved to rounding. Only if contacts change is there a simulation first, up to the
+        last date and to `rtol`.
+
+        >>> import kermack as km
+        >>> sir = km.AgeOfInfection(km.kernels.Exponential(0.2), population=1, infected=0.01).scaled_to(r0=2)
+        >>> round(sir.final_size().attack_rate, 8)
+        0.80020397
+        """
+        system, (scheme, step) = self._system, _scheme(step, method, order)
+        hazard, residual = final_hazard(system, scheme, step, check.tolerance(rtol))
+        self._warn_of_step(scheme, step)
+        infected = system.infected - system.susceptible * np.expm1(-hazard)
+        rates = np.divide(infected, system.population, out=np.zeros(len(hazard)), where=system.population > 0)
+        left = self._left(hazard[:, None])[:, 0]
+        overall = float(infected.sum() / system.population.sum())
+        if self._names:
+            return FinalSize(left, rates, overall, residual, self._names)
+        return FinalSize(float(left[0]), overall, overall, residual, ())
+
+    def simulate(
+        self, t_end: float, step: float | None = None, method: str = METHOD, order: int = ORDER, rtol: float = RUN_RTOL
+    ) -> Outbreak:
+        """Run the epidemic from time 0.
+
+        Args:
+            t_end: When to stop; with a step, at the first node from then on.
+            step: Run the published scheme at this step. Without one, the run reaches `rtol`, for any kernel.
+            method: "gregory", "nsfd", "discrete-time", or for comparison only "trapezoidal", which loses positivity.
+            order: The order of convergence of "gregory" at a given step.
+            rtol: The error to reach when there is no step.
+
+        >>> import kermack as km
+        >>> sir = km.AgeOfInfection(km.kernels.Exponential(0.2), population=1, infected=0.01).scaled_to(r0=2)
+        >>> round(float(sir.simulate(20).susceptible[-1]), 6)
+        0.563244
+        """
+        t_end, rtol = check.positive("t_end", t_end), check.tolerance(rtol)
+        choice("method", method, [*METHODS, "trapezoidal"])
+        scheme, step = _scheme(step, "gregory" if method == "trapezoidal" else method, order, keep=True)
+        if step is None and method == "trapezoidal":
+            raise ModelError('method="trapezoidal" is for comparison only, and needs a step')
+        if step is None:
+            return self._to_tolerance(scheme, rtol, t_end)
+        steps = count_steps(t_end, step, len(self._system.channels))
+        # The last node may lie beyond t_end, and an explicit scheme's incidence there is that of one more step.
+        system = without_extinct(self._system.until((steps + scheme.explicit) * step * (1 - 1e-12)))
+        if method == "trapezoidal":
+            run, scheme = comparison.trapezoidal, choose("gregory", 2, step)
+            found, faithful = run(system, scheme, step, steps), False
+        else:
+            run, done = stepping.series, stepping.advance_past(system, scheme, step, steps)
+            found, faithful = stepping.read_off(system, scheme, done, steps), weights_hold_kernels(system, done.weights)
+        if not faithful:
+            self._warn_of_step(scheme, step)
+        return Outbreak(
+            np.arange(found["incidence"].shape[1]) * step,
+            self._named(found),
+            f"gregory, order {order}" if method == "gregory" else method,
+            step,
+            self._names,
+            tuple(date for date in system.dates if date <= steps * step),
+            _rough=system.rough if method == "gregory" else None,
+            _denser=None,
+            _error=partial(run_error, run, system, scheme, step, steps),
+            _final_size=self.final_size if method == "trapezoidal" else partial(self.final_size, step, method, order),
+        )
+
+    def questions(self) -> dict[str, Question]:
+        return questions.questions(self)
+
+    def measures(self) -> dict[str, Measure]:
+        return questions.measures(self)
+
+    def _elasticity_columns(self) -> dict[str, dict[str, float]]:
+        """The elasticities of R0 as the command shows them: to what, and then of which group or path."""
+        raise ModelError("this model has one path of infection, whose elasticity is 1")
+
+    def _to_tolerance(self, scheme: Scheme, rtol: float, t_end: float, steps: int | None = None) -> Outbreak:
+        system = without_extinct(self._system.until(t_end))
+        found, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
+        t = np.linspace(0, t_end, steps + 1)
+        verify.run_is_bracketed(system, t, found["hazard"], rtol)
+        return Outbreak(
+            t,
+            self._named(found),
+            f"{scheme.name}, extrapolated",
+            t_end / steps,
+            self._names,
+            system.dates,
+            _rough=system.rough,
+            _denser=(rtol, partial(self._to_tolerance, scheme, rtol)),
+            _error=partial(float, reached),
+            _final_size=self.final_size,
+        )
+
+    def _named(self, found: Series) -> dict[str, Array]:
+        d, rest = self._system.groups, dict(found)
+        channels = rest.pop("channels")
+        if "hazard" in rest:
+            hazard = rest.pop("hazard")
+            left, cases = self._left(hazard), -self._system.susceptible[:, None] * np.expm1(-hazard)
+        else:
+            left = rest.pop("susceptible")
+            cases = left[:, :1] - left
+        rows = {"susceptible": left, "infectivity": channels[:d], **rest, "cases": cases}
+        named = {name: values.T if self._names else values[0] for name, values in rows.items()}
+        return named | ({"pathogen": channels[d]} if len(channels) > d else {})
+
+    def _left(self, hazard: Array) -> Array:
+        """S. It is positive, so where that is below what a float can hold it is the least that one can."""
+        initial = self._system.susceptible[:, None]
+        return np.maximum(initial * np.exp(-hazard), np.minimum(initial, _TINY))
+
+    def _generations(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> Generations:
+        scheme, step = _scheme(step, method, order)
+        self._warn_of_step(scheme, step)
+        return Generations(self._system.unchanged(), scheme, step)
+
+    def _warn_of_step(self, scheme: Scheme, step: float | None) -> None:
+        if step is not None:
+            warn_of_coarse_step(self._system.unchanged(), scheme, step, self._system.population)
+
+
+def _scheme(step: float | None, method: str, order: int, *, keep: bool = False) -> tuple[Scheme, float | None]:
+    """Without a step every method describes the continuous model, so it matters only to a simulation (`keep`)."""
+    step = None if step is None else check.positive("step", step)
+    scheme = choose(method, order, step)
+    return (scheme if keep or step else choose("gregory", order, None)), step
+
+
+def susceptibles(population: Array, infected: Array, immune: Array, groups: tuple[str, ...] = ()) -> Array:
+    """S(0), once the three are known to fit together."""
+    if not population.sum() > 0:
+        raise ModelError("population must be above 0")
+    left = population - infected - immune
+    for k in np.flatnonzero(left < -1e-14 * population)[:1]:
+        where = f" in group {groups[k]}" if groups else ""
+        raise ModelError(
+            f"infected + immune is {infected[k] + immune[k]:g}{where}, above the population {population[k]:g}"
+        )
+    return np.maximum(left, 0)
+
+
+def schedule(
+    changes: Mapping[float, Any] | None, base: Array, as_matrix: Callable[[str, Any], Array] | None = None
+) -> tuple[dict[float, Any], tuple[float, ...], Array]:
+    """The checked `changes`, their dates after time 0, and the matrices: `base`, then from 0 and from each date."""
+    if not isinstance(changes, Mapping | None):
+        raise ModelError(f"changes must be a dict from date to factor, such as {{10: 0.4, 40: 1}}, not {changes!r}")
+    checked: dict[float, Any] = {}
+    for key, value in (changes or {}).items():
+        date = check.number("the date of a change", key)
+        name = f"the change at {date:g}"
+        checked[date] = as_matrix(name, value) if as_matrix and hasattr(value, "__len__") else check.number(name, value)
+    stages = {0.0: 1.0} | dict(sorted(checked.items()))
+    matrices = [value if np.ndim(value) else value * base for value in stages.values()]
+    return checked, tuple(stages)[1:], np.array([base, *matrices])
+
+
+def representable(system: System) -> System:
+    """Refuse a model whose arithmetic would overflow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        size = system.most_hazard(np.concatenate([system.original[None], system.mixing]), system.population)
+    if not size <= 1e30:
+        raise ModelError(
+            f"one case would cause about {size:.1g} others: check the units of the rates and the population"
+        )
+    return system

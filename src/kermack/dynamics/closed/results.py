@@ -1,0 +1,141 @@
+"""What simulations and final sizes return."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, ModelError, warn
+from kermack._lazy import plots
+from kermack.core.peaks import Located, Peak, Rough, confirmed, locate
+from kermack.core.trajectory import Trajectory
+from kermack.dynamics.closed import verify
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_MOST_FOR_A_PEAK = 400_000  # values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FinalSize:
+    """Where an epidemic ends. Values are floats for a single group, and otherwise arrays by group.
+
+    Attributes:
+        susceptible: How many are never infected.
+        attack_rate: The share of the population that is infected, the initial cases included.
+        overall_attack_rate: The same for all groups together.
+        residual: The largest residual of the final size relation, in log(S).
+        groups: The names of the groups, if there are any.
+    """
+
+    susceptible: Any
+    attack_rate: Any
+    overall_attack_rate: float
+    residual: float
+    groups: tuple[str, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each group."""
+        import pandas as pd
+
+        columns = {"susceptible": self.susceptible, "attack_rate": self.attack_rate}
+        return pd.DataFrame(columns, index=pd.Index(self.groups or ["all"], name="group"))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the attack rate of each group, and of all together."""
+        return plots().final_size(self, ax)
+
+    def __repr__(self) -> str:
+        groups = f" over {len(self.groups)} groups" if self.groups else ""
+        return (
+            f"FinalSize(attack rate {self.overall_attack_rate:.6g}{groups}, {np.sum(self.susceptible):.8g} susceptible)"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outbreak(Trajectory):
+    """A simulated closed epidemic: a `Trajectory` of susceptible, infectivity, incidence and cases so far.
+
+    Attributes:
+        dates: When the contacts changed.
+    """
+
+    dates: tuple[float, ...]
+    _rough: Callable[[], Rough] | None  # None if nothing lies between the nodes
+    _denser: tuple[float, Callable[[float, int], "Outbreak"]] | None  # rtol, and a run to some time in so many steps
+    _error: Callable[[], float]
+    _final_size: Callable[[], FinalSize]
+
+    @property
+    def infectivity(self) -> Array:
+        """The total infectivity of all cases, phi."""
+        return self.series["infectivity"]
+
+    @property
+    def prevalence(self) -> Array:
+        """The number who are still infected. The model needs `still_infected=`."""
+        return self._optional("prevalence", "give the model still_infected=")
+
+    @property
+    def pathogen(self) -> Array:
+        """The pathogen in the environment, for models that shed it."""
+        return self._optional("pathogen", "use VirusShedding or RenewalSystem")
+
+    @cached_property
+    def error(self) -> float:
+        """The estimated error: relative for S, and relative to its peak for every other series.
+
+        For a run with a given step it is found on first use, by running again at half the step. If the
+        step is too coarse for that to tell, the run is compared with the continuous model too.
+        """
+        return self._error()
+
+    def final_size(self) -> FinalSize:
+        """Where this run would end: the final size of its own scheme, or of the continuous model."""
+        return self._final_size()
+
+    def peak(self, of: str = "incidence") -> Peak:
+        """The highest point of a series, summed over the groups. It is at the last time if still rising.
+
+        A Gregory run places it between the nodes. A run without a step also finds its height to `rtol`, by
+        running again on a denser grid if need be.
+        """
+        found = self._quick_peak(of)
+        if self._denser is None or self._rough is None:
+            return found.peak
+        rtol, denser = self._denser
+
+        def curve(t_end: float, steps: int) -> tuple[Array, Array]:
+            run = denser(t_end, steps)
+            return run.t, run._total(of)
+
+        with contextlib.suppress(ConvergenceError):
+            found = confirmed(found, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough())
+        best, doubt = found.peak, found.doubt
+        least = float(self._total(of)[1:].max())
+        if of == "incidence":
+            least = max(least, verify.least_peak_of_incidence(self._total("cases"), self.step, rtol))
+        if least > best.height:
+            doubt = max(doubt, 1 - best.height / least)
+        if doubt > max(10 * rtol, 1e-5):
+            amount = f"off by {doubt:.0e} of its height" if doubt < 1 else "far off"
+            warn(f"the peak of {of} may be {amount}: the curve is rough there, or two dates are very close")
+        return best
+
+    def plot(self, ax: "Axes | None" = None, *, of: str = "susceptible", time_unit: str = "") -> "Axes":
+        """Draw a series by group, with the dates of changes. "susceptible" and "cases" show the final size too."""
+        return plots().outbreak(self, ax, of, time_unit)
+
+    def _quick_peak(self, of: str) -> Located:
+        return super()._quick_peak(of) if self._rough is None else locate(self.t, self._total(of), self._rough())
+
+    def _optional(self, name: str, remedy: str) -> Array:
+        if name not in self.series:
+            raise ModelError(f"this run has no {name}: {remedy}")
+        return self.series[name]

@@ -1,0 +1,108 @@
+"""The general closed epidemic, onto which every closed model maps.
+
+    S_i' = -S_i SUM_c mixing[i, c] X_c,        X_c = amount_c initial_c(t) + kernel_c * y_c
+
+The channels X are the infectivity of each group, fed by its incidence y_i = -S_i', and then perhaps a
+pathogen in the environment, fed by y = SUM_i shedding_i X_i.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import TypeVar
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack.core.peaks import Rough
+from kermack.kernels.base import Kernel
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Channel:
+    kernel: Kernel
+    initial: Kernel
+    amount: float
+
+
+@dataclass(frozen=True)
+class System:
+    population: Array
+    susceptible: Array
+    infected: Array
+    channels: tuple[Channel, ...]
+    original: Array  # (groups, channels): the mixing before any change, even one at time 0
+    mixing: Array  # (1 + dates, groups, channels)
+    dates: tuple[float, ...] = ()
+    shedding: Array = field(default_factory=lambda: np.zeros(0))
+    pooled: bool = False  # the seed counts as cases at time 0, and so falls under the quadrature
+    observed: Mapping[str, tuple[Channel, ...]] = field(default_factory=dict)  # further sums over each group's cases
+
+    @property
+    def groups(self) -> int:
+        return len(self.population)
+
+    @property
+    def seeded(self) -> Array:
+        """Which channels start with anything in them."""
+        return np.array([c.amount > 0 and c.initial.integral > 0 for c in self.channels])
+
+    def rough(self) -> Rough:
+        """The curves jump at the dates, and wherever a term of the initial cases does. They have its kinks too."""
+        jumps, kinks = set(self.dates), set[float]()
+        channels = chain(self.channels, *self.observed.values())
+        for kernel in {id(c.initial): c.initial for c in channels if c.amount}.values():
+            if (ages := np.array([age for age in kernel.breakpoints if age > 0])).size:
+                far, before, after = (kernel._density(ages * (1 + x)) for x in (-1e-6, -1e-12, 1e-12))
+                level = np.maximum(before, after)
+                jumping = np.abs(after - before) > np.abs(before - far) + 1e-3 * level + 1e-6 * level.max()
+                jumps, kinks = jumps | set(ages[jumping].tolist()), kinks | set(ages[~jumping].tolist())
+        gain = 4 * np.max(self.mixing.max(axis=0) / np.maximum(self.mixing.min(axis=0), 1e-100), initial=1.0)
+        return Rough(sorted(jumps), sorted(kinks), float(gain))
+
+    def until(self, t_end: float) -> "System":
+        """Without the changes that come too late to matter."""
+        dates = tuple(date for date in self.dates if date < t_end)
+        return self if dates == self.dates else replace(self, dates=dates, mixing=self.mixing[: len(dates) + 1])
+
+    def unchanged(self) -> "System":
+        """With the original mixing throughout."""
+        return replace(self, dates=(), mixing=self.original[None])
+
+    def each(self, of: Callable[[Kernel], T], *, initial: bool = False) -> list[T]:
+        """`of` every channel's kernel, computed once for a kernel that channels share."""
+        kernels = [c.initial if initial else c.kernel for c in self.channels]
+        done = {key: of(kernel) for key, kernel in {id(kernel): kernel for kernel in kernels}.items()}
+        return [done[id(kernel)] for kernel in kernels]
+
+    def feeds(self, stage: int) -> Array:
+        """[i, c]: whether channel c adds to channel i, by infecting its group or by shedding."""
+        infects = (self.mixing[stage] > 0) & (self.susceptible[:, None] > 0)
+        return np.vstack([infects, np.append(self.shedding > 0, False)]) if self.shedding.size else infects
+
+    def coupling(self, masses: Array, stage: int = 0) -> Array:
+        """[i, j]: the hazard to a member of i from one case in j, given the mass of each channel's kernel."""
+        return self._coupled(masses, self.mixing[stage])
+
+    def most_hazard(self, mixings: Array, cases: Array) -> float:
+        """The largest hazard that `cases` in each group would put on anyone, under any of these matrices."""
+        masses = np.array(self.each(lambda kernel: kernel.integral))
+        return float(np.max(self._coupled(masses, mixings) @ cases))
+
+    def _coupled(self, masses: Array, mixing: Array) -> Array:
+        return self.folded(masses, mixing)[..., : self.groups] * masses[: self.groups]
+
+    def folded(self, masses: Array, mixing: Array) -> Array:
+        """`mixing`, with the path through the pathogen added to each group's column."""
+        if not self.shedding.size:
+            return mixing
+        return mixing + mixing[..., -1:] * masses[-1] * np.append(self.shedding, 0)
+
+    def through(self, respond: Callable[[slice, Array], Array], cases: Array) -> Array:
+        """Every channel's response to `cases`: the groups' first, and then the pathogen's to theirs."""
+        groups = respond(slice(0, self.groups), cases)
+        if not self.shedding.size:
+            return groups
+        return np.concatenate([groups, respond(slice(self.groups, None), (self.shedding @ groups)[None])])

@@ -1,0 +1,100 @@
+"""Reproduction numbers and growth rates of a closed epidemic, exactly or as a scheme sees them."""
+
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from itertools import compress
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, ModelError
+from kermack.core.growth_rate import euler_lotka_root
+from kermack.dynamics.closed import verify
+from kermack.dynamics.closed.schemes import Scheme
+from kermack.dynamics.closed.system import System
+from kermack.numerics.perron import irreducible_blocks, perron_root
+
+_RTOL = 1e-14  # of the growth rate: the transforms are good to rounding
+_RESIDUAL = 1e-8  # of log R at the growth rate: far above the error of a transform
+_NUDGE = 1e-12  # relative, and a hundred times the tolerance of the search
+
+
+class Generations:
+    """The next-generation matrix as a function of the rate w at which later infections are discounted."""
+
+    def __init__(self, system: System, scheme: Scheme, step: float | None) -> None:
+        self.system, self.step = system, step
+        self._transforms = system.each(lambda kernel: scheme.transform(step or 0.0, kernel))
+
+    @cached_property
+    def _cycling(self) -> Array:
+        """The channels on some cycle of infection. The others cannot move the number, whatever their tails."""
+        system, d, masses = self.system, self.system.groups, self.masses()
+        links = self.matrix(system.population) > 0
+        cycle = np.zeros((d, d), dtype=bool)
+        for block in irreducible_blocks(links):
+            cycle[np.ix_(block, block)] = links[np.ix_(block, block)]
+        shed = (
+            [(cycle * np.outer(system.mixing[0, :, -1], system.shedding)).any() and masses[-1] > 0]
+            if system.shedding.size
+            else []
+        )
+        return np.append(cycle.any(axis=0), shed).astype(bool)
+
+    @cached_property
+    def lowest(self) -> float:
+        """The number exists for discounts above this."""
+        return max((lowest for _, lowest in compress(self._transforms, self._cycling)), default=-math.inf)
+
+    def masses(self, w: float = 0.0) -> Array:
+        if w == 0 and self.step is None:
+            return np.array(self.system.each(lambda kernel: kernel.integral))
+        used = self._cycling if w < 0 else np.ones(len(self._transforms), dtype=bool)
+        distinct = {id(pair): pair[0] for pair in compress(self._transforms, used)}
+        values = {key: transform(np.array([w], dtype=complex))[0].real for key, transform in distinct.items()}
+        return np.maximum([values.get(id(pair), 0.0) for pair in self._transforms], 0) * used
+
+    def matrix(self, susceptible: Array, w: float = 0.0) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return susceptible[:, None] * self.system.coupling(self.masses(w))
+
+    def number(self, susceptible: Array, w: float = 0.0) -> float:
+        matrix = self.matrix(susceptible, w)
+        return perron_root(matrix) if np.isfinite(matrix).all() else math.inf
+
+    def growth_rate(self, susceptible: Array) -> float:
+        """The w at which the number is 1."""
+
+        @cache
+        def log_number(w: float) -> float:
+            number = self.number(susceptible, w)
+            return math.log(number) if number else -math.inf
+
+        number = self.number(susceptible)
+        medians = self.system.each(lambda k: k._knots[np.argmax(k._cumulative(k._knots) >= k.integral / 2)])
+        generation_time = 2 * max(*medians, self.step or 1e-300)
+        rate = euler_lotka_root(log_number, generation_time, rtol=_RTOL, xtol=1e-300, lowest=self.lowest)
+        if rate is not None:
+            if number not in (0, 1):
+                _require_root(log_number, rate)
+                if self.step is None:
+                    verify.growth_is_above_jensen_bound(self.system, number, rate)
+            return rate
+        if number > 1:
+            raise ModelError("the step is so coarse that the scheme has no finite growth rate: use a smaller one")
+        raise ModelError(
+            f"there is no exponential growth rate above {self.lowest:.4g}, where the kernel's transform ends: with a "
+            f"reproduction number of {number:.4g}, cases fall about as slowly as its tail does. To get one, cut the "
+            "tail short with kernels.Function(k, support=...)."
+        )
+
+
+def _require_root(excess: Callable[[float], float], rate: float) -> None:
+    """A change of sign may be a jump, as where a transform overflows. Near a pole, the slope excuses a residual."""
+    residual, nudge = abs(excess(rate)), _NUDGE * abs(rate)
+    if residual > _RESIDUAL and not residual <= abs(excess(rate + 2 * nudge) - excess(rate + nudge)) < math.inf:
+        raise ConvergenceError(
+            f"no growth rate was found: the discounted reproduction number jumps past 1 at the rate {rate:.6g}, "
+            "where the kernel's transform cannot be computed"
+        )

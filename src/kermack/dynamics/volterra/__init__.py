@@ -1,0 +1,1 @@
+"""General Volterra equations of convolution type."""

@@ -1,0 +1,1 @@
+"""Perron roots, complex roots, extrapolation and compiling: nothing about epidemics."""

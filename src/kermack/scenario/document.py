@@ -1,0 +1,106 @@
+"""A scenario file as a checked TOML document, with the tables that it names."""
+
+import hashlib
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+from kermack._errors import ModelError, choice, unknown
+from kermack.scenario.examples import EXAMPLES, example_path
+from kermack.tables.sheet import decode, read_bytes
+
+VERSION = 1
+MAX_BYTES = 500_000
+MAX_NESTING = 12
+MAX_ITEMS = 1000
+_TEXT = re.compile(
+    r""" "{3}(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z) | '{3}.*?(?:'{3,5}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """,
+    re.S | re.X,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    name: str
+    path: Path
+    sha256: str
+    content: dict[str, Any]
+    files: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each table read so far
+    _tables: dict[str, Any] = field(default_factory=dict)
+
+    def table(self, reader: Callable[..., Any], file: str, options: Mapping[str, Any]) -> Any:
+        """`file`, read once however many models are built from it."""
+        key = repr((reader.__name__, file, options))
+        if key not in self._tables:
+            path = self.locate(file)
+            self._tables[key] = reader(path, **options)
+            self.files[file] = hashlib.sha256(read_bytes(path)).hexdigest()
+        return self._tables[key]
+
+    def locate(self, file: str) -> Path:
+        return self.path.parent / os.path.expanduser(file)
+
+
+def read_document(source: str | os.PathLike[str]) -> Document:
+    if not isinstance(source, str | os.PathLike):
+        raise ModelError(f"a scenario is a built-in name or the path of a file, not a {type(source).__name__}")
+    name = os.fspath(source)
+    built_in = isinstance(source, str) and source in EXAMPLES
+    if not built_in and not os.path.exists(name) and re.fullmatch(r"[\w-]*", name):
+        raise unknown("scenario", name, EXAMPLES)
+    path = example_path(name) if built_in else Path(os.path.expanduser(name))
+    data = read_bytes(path, MAX_BYTES)
+    text = decode(name, data)[0]
+    try:
+        _limit_nesting(text)
+        content = tomllib.loads(text)
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    except ValueError as error:
+        raise ModelError(
+            f"{name}: not valid TOML: {error}. Write 0.5 for .5, and put a formula in quotation marks"
+        ) from None
+    version = content.get("version")
+    if type(version) is not int or version != VERSION:
+        found = "its first line must be" if version is None else f"it has version {version!r}, but this kermack reads"
+        raise ModelError(f"{name}: {found} version = {VERSION}")
+    return Document(name, path, hashlib.sha256(data).hexdigest(), content)
+
+
+def _limit_nesting(text: str) -> None:
+    """Before parsing, because the parser recurses on brackets and is quadratic in the dots of a key."""
+    bare = _TEXT.sub("", text)
+    brackets = max(accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare)), default=0)
+    dots = max(part.count(".") for part in re.split(r"[][{}=,\n]", bare))
+    if max(brackets, dots) > MAX_NESTING:
+        raise ModelError(f"tables and lists may be nested at most {MAX_NESTING} deep")
+
+
+def keyed(given: Any, known: Iterable[str] | None = None, required: Iterable[str] = ()) -> dict[str, Any]:
+    """A copy of a TOML table that has only `known` keys, and all that are `required`."""
+    if not isinstance(given, dict):
+        raise ModelError(f"expected a table of key = value, not {described(given)}")
+    listed(list(given))
+    names = list(given if known is None else known)
+    for key in given:
+        choice("key", key, names)
+    if missing := [key for key in required if key not in given]:
+        raise ModelError(f"{' and '.join(missing)} must be given")
+    return dict(given)
+
+
+def listed(given: Any) -> list[Any]:
+    if not isinstance(given, list):
+        raise ModelError(f"expected a list in [ ], not {described(given)}")
+    if len(given) > MAX_ITEMS:
+        raise ModelError(f"there are {len(given):,} entries, and the limit is {MAX_ITEMS:,}")
+    return given
+
+
+def described(given: Any) -> str:
+    return "a table" if isinstance(given, dict) else "a list" if isinstance(given, list) else repr(given)[:60]

@@ -1,0 +1,129 @@
+"""A model described in a file, with named parameters that can be changed."""
+
+import keyword
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kermack._errors import ConvergenceError, ModelError, choice
+from kermack.scenario.document import Document, keyed, read_document
+from kermack.scenario.formula import names_in
+from kermack.scenario.kinds import KINDS, build_model, model_type
+from kermack.scenario.scope import Convert, Scope, number, text, whole
+
+RUN: dict[str, Convert] = {"t_end": number, "step": number, "method": text, "order": whole, "rtol": number}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """What `load_scenario` returns.
+
+    Attributes:
+        model: The model.
+        run: The arguments for its `simulate`.
+        parameters: The value of each named parameter.
+        title, time_unit: As in the file. They are used for labels only.
+    """
+
+    model: Any
+    run: Mapping[str, Any]
+    parameters: Mapping[str, float]
+    title: str
+    time_unit: str
+    _document: Document
+    _settings: Mapping[str, Any]
+
+    def model_at(self, /, **settings: float | str) -> Any:
+        """The model with further changes. It suits `sweep`, and does not read the files again.
+
+        >>> round(load_scenario("sars").model_at(r0=2).reproduction_number(), 9)
+        2.0
+        """
+        return build_scenario(self._document, {**self._settings, **settings}).model
+
+    @property
+    def settable(self) -> list[str]:
+        """The names that `model_at` takes."""
+        return _settable(self.parameters, self._document.content["model"]["type"])
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that it was read from."""
+        document = self._document
+        return [document.path, *map(document.locate, document.files)]
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """A record of what the model was built from, with the SHA-256 of each file."""
+        document = self._document
+        return {
+            "scenario": document.name,
+            "sha256": document.sha256,
+            "content": document.content,
+            "set": dict(self._settings),
+            "parameters": dict(self.parameters),
+            "files": dict(document.files),
+        }
+
+    def __repr__(self) -> str:
+        return f"Scenario({self._document.name!r}: {self.title or type(self.model).__name__})"
+
+
+def load_scenario(source: str | os.PathLike[str], /, **settings: float | str) -> Scenario:
+    """Read a scenario, in the format of docs/scenarios.md.
+
+    Args:
+        source: The name of a built-in scenario, or the path of a TOML file.
+        settings: New values, as numbers or formulas, for its parameters or for keys of its [model].
+
+    >>> scenario = load_scenario("hepatitis-b", vaccination=0.2, unprotected_births=0.5)
+    >>> round(scenario.model.reproduction_number(), 8)
+    0.73293744
+    """
+    return build_scenario(read_document(source), settings)
+
+
+def build_scenario(document: Document, settings: Mapping[str, Any]) -> Scenario:
+    scope = Scope(document)
+    try:
+        content = keyed(document.content, ["version", "title", "time_unit", "parameters", "model", "run"], ["model"])
+        declared = scope.at("parameters", lambda _, given: keyed(given), content.get("parameters", {}))
+        known, table = _settable(declared, scope.at("model", model_type, content["model"])), dict(content["model"])
+        for name, value in settings.items():
+            choice("parameter", name, known)
+            plain = float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
+            (declared if name in declared else table)[name] = plain
+        scope.at("parameters", _define, declared)
+        model = scope.at("model", build_model, table)
+        run = scope.at("run", lambda s, given: s.fields(given, RUN), content.get("run", {}))
+        if "step" in run and "rtol" in run:
+            raise ModelError("run: a step fixes the scheme and its error, so give either step or rtol")
+        title, unit = (scope.at(key, text, content.get(key, "")) for key in ("title", "time_unit"))
+        _require_effect([name for name in settings if name in declared], declared, scope.used)
+    except (ModelError, ConvergenceError) as error:
+        raise scope.located(error) from None
+    return Scenario(model, run, scope.parameters, title, unit, document, dict(settings))
+
+
+def _settable(parameters: Iterable[str], kind: str) -> list[str]:
+    return list(dict.fromkeys([*parameters, *KINDS[kind].keys]))
+
+
+def _define(scope: Scope, declared: dict[str, Any]) -> None:
+    for name, given in declared.items():
+        if not (name.isidentifier() and name.isascii()) or keyword.iskeyword(name):
+            raise ModelError(f"{name!r} cannot name a parameter: use letters, digits and _, and no word of Python")
+        scope.parameters[name] = scope.at(name, number, given)
+    scope.used.clear()
+
+
+def _require_effect(changed: list[str], declared: dict[str, Any], used: set[str]) -> None:
+    for name, given in reversed(declared.items()):
+        if name in used and isinstance(given, str):
+            used |= names_in(given)
+    for name in changed:
+        if name not in used:
+            raise ModelError(f"nothing uses the parameter {name}, so changing it would have no effect")

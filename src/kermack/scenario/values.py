@@ -1,0 +1,239 @@
+"""The ways in which a scenario can write a kernel, a rate, a matrix or a value for each group."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from kermack import _checks as check
+from kermack import kernels
+from kermack._errors import ModelError, choice
+from kermack._labels import between_groups, by_group, edges_of, find_groups
+from kermack.core.contacts import ContactMatrix, Population
+from kermack.core.mixing import balanced_contacts, proportionate_contacts
+from kermack.kernels.function import as_kernel
+from kermack.kernels.steps import Steps
+from kermack.reproduction.waifw import contacts_from_force
+from kermack.scenario.document import described, keyed
+from kermack.scenario.scope import (
+    AGE,
+    TWO_AGES,
+    Convert,
+    Scope,
+    flag,
+    function_of,
+    number,
+    numbers,
+    required_by,
+    text,
+    whole,
+)
+from kermack.tables.contacts import read_contacts
+from kermack.tables.readers import read_by_group, read_intervals, read_population, read_rates
+
+_KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
+    "exponential": (kernels.Exponential, {"rate": number}),
+    "erlang": (kernels.Erlang, {"n": whole, "rate": number}),
+    "gamma": (kernels.Gamma, {"shape": number, "scale": number}),
+    "lognormal": (kernels.Lognormal, {"mu": number, "sigma": number}),
+    "weibull": (kernels.Weibull, {"shape": number, "scale": number}),
+    "uniform": (kernels.Uniform, {"lo": number, "hi": number}),
+    "trapezoid": (kernels.Trapezoid, dict.fromkeys(("t1", "t2", "t3", "t4"), number)),
+    "phase-type": (kernels.PhaseType, {"U": numbers, "Sigma": numbers, "V": numbers}),
+    "tabulated": (kernels.Tabulated, {"times": numbers, "values": numbers}),
+    "dirac": (kernels.Dirac, {}),
+}
+_STEPS: dict[str, Convert] = {"edges": numbers, "values": numbers}
+_FILE: dict[str, Convert] = {
+    **dict.fromkeys(("file", "sheet", "decimal", "encoding"), text),
+    "column": lambda scope, given: given if type(given) is int else text(scope, given),
+    "where": lambda scope, given: keyed(given),
+}
+_MATRIX_FILE: dict[str, Convert] = {**_FILE, "edges": numbers, "transpose": flag}
+
+
+def _form(scope: Scope, given: Any, forms: dict[str, dict[str, Convert]]) -> tuple[str, dict[str, Any], float]:
+    """Which of the `forms`, each known by one key, a table has; its converted keys; and its factor."""
+    keyed(given, dict.fromkeys([*(key for form in forms.values() for key in form), "factor"]))
+    name = next((name for name in forms if name in given), None)
+    if name is None:
+        raise ModelError(f"the table needs one of the keys {', '.join(forms)}")
+    found = scope.fields(given, {**forms[name], "factor": number}, tuple(_STEPS) * (forms[name] is _STEPS))
+    return name, found, check.number("factor", found.pop("factor", 1.0))
+
+
+def _read(scope: Scope, reader: Callable[..., Any], options: dict[str, Any]) -> Any:
+    return scope.document.table(reader, options["file"], {key: x for key, x in options.items() if key != "file"})
+
+
+def _named_kernel(scope: Scope, given: dict[str, Any]) -> Any:
+    build, keys = _KERNELS[choice("kernel", scope.at("type", text, given["type"]), _KERNELS)]
+    if hasattr(build, "from_mean_sd") and "rate" not in keys and not {"mean", "sd"}.isdisjoint(given):
+        build, keys = build.from_mean_sd, {"mean": number, "sd": number}
+    found = scope.fields(given, {"type": text, **keys, "factor": number}, tuple(keys))
+    made = build(*(found[key] for key in keys))
+    return found["factor"] * made if "factor" in found else made
+
+
+def kernel(scope: Scope, given: Any) -> Any:
+    if isinstance(given, str) and callable(function := scope.formula(given, AGE)):
+        return as_kernel("the formula", function)
+    if not isinstance(given, dict):
+        raise ModelError(f'expected a kernel, such as {{ type = "gamma", mean = 6, sd = 3 }}, not {described(given)}')
+    if "type" in given:
+        return _named_kernel(scope, given)
+    form, found, factor = _form(
+        scope,
+        given,
+        {
+            "type": {"type": text},
+            "file": {**_FILE, "first_day": number},
+            "formula": {"formula": function_of(*AGE), "breakpoints": numbers, "support": number},
+            "sum": {"sum": lambda s, parts: s.each(kernel, parts)},
+            "edges": _STEPS,
+        },
+    )
+    if form == "file":
+        return factor * _read(scope, read_intervals, found)
+    if form == "formula":
+        return factor * kernels.Function(found.pop("formula"), **found)
+    if form == "sum" and not 0 < len(found["sum"]) <= 50:
+        raise ModelError("a sum needs 1 to 50 kernels")
+    return factor * (reduce(add, found["sum"]) if form == "sum" else as_kernel("the steps", Steps(**found)))
+
+
+def kernel_or_list(scope: Scope, given: Any) -> Any:
+    return scope.each(kernel, given) if isinstance(given, list) else kernel(scope, given)
+
+
+def share(scope: Scope, given: Any) -> Any:
+    """The share of cases still infected, or a list of them. Unlike a kernel, a formula need not be integrable."""
+    if isinstance(given, list):
+        return scope.each(share, given)
+    if isinstance(given, dict) and "survival_of" in given:
+        return scope.fields(given, {"survival_of": kernel})["survival_of"].survival
+    if isinstance(given, str) and callable(function := scope.formula(given, AGE)):
+        return function
+    return kernel(scope, given)
+
+
+def rate(scope: Scope, given: Any) -> Any:
+    """A function of one age."""
+    if not isinstance(given, dict):
+        return scope.formula(given, AGE) if isinstance(given, str) else number(scope, given)
+    if "type" in given:
+        return _named_kernel(scope, given)
+    forms = {"type": {"type": text}, "file": {**_FILE, "last_age": number}, "edges": _STEPS}
+    form, found, factor = _form(scope, given, forms)  # type: ignore[arg-type]
+    return factor * (_read(scope, read_rates, found) if form == "file" else Steps(**found))
+
+
+def rate_between_ages(scope: Scope, given: Any) -> Any:
+    if not isinstance(given, dict):
+        return scope.formula(given, TWO_AGES) if isinstance(given, str) else number(scope, given)
+    fitted: dict[str, Convert] = {
+        "force": lambda s, x: numbers(s, x) if isinstance(x, list) else rate(s, x),
+        "edges": numbers,
+        "recovery": number,
+        "pattern": lambda s, x: x if isinstance(x, str) else numbers(s, x),
+    }
+    form, found, factor = _form(scope, given, {"file": _MATRIX_FILE, "force": fitted, "edges": _STEPS})
+    if form == "file":
+        return factor * _read(scope, read_contacts, found).transmission(scope.built["max_age"])
+    if form == "force":
+        return factor * contacts_from_force(**keyed(found, None, required_by(contacts_from_force)))
+    return factor * Steps(**found)
+
+
+def per_group(scope: Scope, given: Any, *, counts: bool = False) -> Any:
+    """One value for all groups, a list, a table by name, or a file. Only `counts` can be added up to other classes."""
+    if isinstance(given, list):
+        return numbers(scope, given)
+    if not isinstance(given, dict):
+        return scope.formula(given) if isinstance(given, str) else number(scope, given)
+    if "file" not in given:
+        return scope.fields(given, dict.fromkeys(given, number))
+    name = scope.place[-1].lstrip(".")
+    _, found, factor = _form(scope, given, {"file": {**_FILE, "edges": numbers} if counts else _FILE})
+    reader, extra = (read_population, {}) if name == "population" else (read_by_group, {"name": name, "counts": counts})
+    return factor * _read(scope, reader, found | extra)
+
+
+def people(scope: Scope, given: Any) -> Any:
+    value, classes = per_group(scope, given, counts=True), scope.built.get("population")
+    return value.regroup(classes) if all(getattr(x, "_edges", None) is not None for x in (value, classes)) else value
+
+
+def population(scope: Scope, given: Any) -> Population:
+    """In the order of `groups`, unless it is in finer age classes than they are."""
+    value, groups = per_group(scope, given, counts=True), scope.built.get("groups")
+    if groups and (found := edges_of(groups)) and found[0] != sorted(found[0]):
+        raise ModelError("groups that are age classes must be listed in order of age")
+    if isinstance(value, dict):
+        value = Population(list(value.values()), list(value))
+    if groups and (getattr(value, "_edges", None) is None or len(value) == len(groups)):
+        return Population(by_group("population", value, groups), groups, getattr(value, "_edges", None))
+    return value if isinstance(value, Population) else Population(value)
+
+
+def matrix(scope: Scope, given: Any) -> Any:
+    if not isinstance(given, dict):
+        return numbers(scope, given)
+    options: dict[str, Convert] = {"reciprocal": flag, "regroup": numbers}
+    form, found, factor = _form(
+        scope,
+        given,
+        {
+            "file": {**_MATRIX_FILE, **options},
+            "values": {"values": numbers, "edges": numbers, **options},
+            "activity": {"activity": numbers, "shares": numbers},
+            "shares": {"shares": numbers, "mean_contacts": number},
+        },
+    )
+    sizes = scope.built.get("population") or lined_up(scope.people, None, scope.built.get("groups"))
+    if form == "shares":
+        return factor * balanced_contacts(population=sizes, **found)
+    if form == "activity" and "shares" not in found:
+        return factor * proportionate_contacts(found["activity"], sizes)
+    if form == "activity":
+        activity = check.array("activity", found["activity"], ndim=1)
+        return factor * activity[:, None] * between_groups("shares", found["shares"], [""] * len(activity))
+    reciprocal, edges = found.pop("reciprocal", False), found.pop("regroup", None)
+    table = _read(scope, read_contacts, found) if form == "file" else ContactMatrix(**found)
+    if reciprocal or edges is not None:
+        sizes = sizes if len(sizes) == len(table) else scope.people  # the matrix may be in finer classes
+        table = table.reciprocal(sizes) if reciprocal else table
+        table = table if edges is None else table.regroup(edges, sizes)
+    return factor * table
+
+
+def lined_up(table: Population, contacts: Any, groups: Any) -> Population:
+    """The population in the classes and the order of the groups, so that formulas can use it by position."""
+    if table._edges is not None and getattr(contacts, "_edges", None) is not None:
+        table = table.regroup(contacts)
+    elif table._edges is not None and groups and edges_of(groups):
+        table = table.regroup(Population(np.zeros(len(groups)), groups))
+    elif table._edges is not None and contacts is not None and len(contacts) != len(table):
+        raise ModelError(
+            f"the population has {len(table)} age classes, and the matrix {len(contacts)} rows without labels. "
+            "Give the matrix the lower limits of its classes, as in edges = [0, 5, 10, ...]"
+        )
+    names = find_groups(groups, contacts, table)
+    return Population(by_group("population", table, names), names, table._edges) if names else table
+
+
+def changes(scope: Scope, given: Any) -> dict[float, Any]:
+    """From [{ date = 10, factor = 0.4 }, { date = 40, matrix = ... }]."""
+
+    def change(scope: Scope, item: Any) -> tuple[float, Any]:
+        found = scope.fields(item, {"date": number, "factor": number, "matrix": matrix}, ("date",))
+        if len(found) != 2:
+            raise ModelError("a change needs either a factor or a matrix")
+        return found["date"], found.get("factor", found.get("matrix"))
+
+    pairs = scope.each(change, given)
+    if len(dict(pairs)) < len(pairs):
+        raise ModelError("two changes have the same date")
+    return dict(pairs)

@@ -1,0 +1,1 @@
+"""Readers of tables, as people save them."""

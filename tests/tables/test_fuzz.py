@@ -1,0 +1,91 @@
+"""Damaged files end in a result or a clear error. KERMACK_FUZZ sets the number of rounds."""
+
+import contextlib
+import os
+import random
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+
+import kermack as km
+from kermack.scenario.examples import EXAMPLES, example_path
+
+ROUNDS = int(os.environ.get("KERMACK_FUZZ", "150"))
+TABLES = [
+    b"age,0-4,5-9,10+\n0-4,1,2.5,3\n5-9,4,5,6\n10+,7,8,9\n",
+    b"1 2 3\n4 5 6\n7 8 9\n",
+    b"from;to;n\na;a;1,5\na;b;2\nb;a;3\nb;b;4\n",
+    b'Title\n\n"age"\t"2020"\n0\t1,200\n1\t300\n5\t40\nTotal\t1,540\n',
+    b"day,p\n0,0.1\n1,0.6\n2,0.3\n",
+    b"0.2,0.5,0.3\n",
+    b"15-19,1\n20-24,2\n",
+    b"4 5 6\n4 5 6\n7\n 9\n1\n",
+]
+PIECES = [bytes([c]) for c in b"\n\n,,;\t \"'0159.-+e%#=[]{}()a\0\xff"]
+PIECES += [
+    b"1e999",
+    b"1e-320",
+    b"nan",
+    b"inf",
+    b"Total",
+    b"5-Sep",
+    b"\xef\xbb\xbf",
+    b"\xff\xfe",
+    b"sep=;\n",
+    b"true",
+    b"\xd9\xa3",
+    b"\xc2\xb2",
+]
+
+
+def damaged(data, rng):
+    for _ in range(rng.randint(1, 4)):
+        at, lines = rng.randrange(len(data) + 1), data.splitlines(keepends=True) or [b""]
+        data = rng.choice(
+            [
+                data[:at] + rng.choice(PIECES) + data[at + rng.randint(0, 3) :],
+                data[:at] + data[at + rng.randint(1, 9) :],
+                data.replace(rng.choice(lines), rng.choice([b"", rng.choice(lines)]), 1),
+                data.replace(rng.choice(PIECES), rng.choice(PIECES), rng.choice([1, 9])),
+            ]
+        )
+    return data
+
+
+@pytest.fixture(autouse=True)
+def only_our_warnings():
+    warnings.simplefilter("ignore", km.ModelWarning)
+
+
+@pytest.mark.parametrize("seed", range(len(TABLES)))
+def test_tables(tmp_path, seed):
+    rng, path, read = random.Random(seed), tmp_path / "table.csv", 0
+    for _ in range(ROUNDS):
+        path.write_bytes(damaged(TABLES[seed], rng))
+        for reader in (
+            km.read_contacts,
+            km.read_population,
+            km.read_rates,
+            km.read_intervals,
+            partial(km.read_intervals, first_day=1),
+        ):
+            with contextlib.suppress(km.ModelError):
+                found = reader(path)
+                assert np.isfinite(found.values if hasattr(found, "values") else found.mean).all()
+                read += 1
+    assert read
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_scenarios(tmp_path, name):
+    rng, path, read = random.Random(name), tmp_path / "s.toml", 0
+    lines = example_path(name).read_bytes().splitlines(keepends=True)
+    bare = b"".join(line.split(b" #")[0].rstrip() + b"\n" for line in lines if not line.startswith(b"#"))
+    for _ in range(ROUNDS):
+        path.write_bytes(damaged(bare, rng))
+        with contextlib.suppress(km.ModelError, km.ConvergenceError):
+            assert km.load_scenario(path).model.reproduction_number() >= 0
+            read += 1
+    assert read
