@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from age_models import single
 from pytest import approx
+from scipy import stats
+from scipy.optimize import brentq
 
 import kermack as km
 
@@ -96,3 +98,35 @@ def test_a_model_prints_briefly():
     assert repr(single(INF, 1, birth=np.exp)) == (
         "AgeStructuredModel(ages 0 to inf; 2 processes; compartments I; routes vertical)"
     )
+
+
+@pytest.mark.parametrize("max_age", [INF, 1e5])
+def test_a_narrow_late_bump_of_a_kernel_is_seen(max_age):
+    kernel = 0.5 * km.kernels.Exponential(1) + km.kernels.Gamma(1e6, 365e-6)
+    assert single(max_age, 0, birth=kernel).reproduction_number(rtol=1e-8) == approx(1.5, rel=1e-8)  # its mass
+
+
+@pytest.mark.parametrize("day", [54, 71, 98, 700])
+def test_a_window_of_one_day_is_seen(day):
+    model = single(INF, 0, birth=lambda a: 2.5 * ((a > day) & (a < day + 1)))
+    assert model.reproduction_number() == approx(2.5, rel=1e-10)  # its area
+
+
+def test_a_growth_rate_just_above_minus_the_slowest_removal():
+    moves = [km.Transition("I", None, 1), km.Transition("I", "C", 0.1), km.Transition("C", None, 0.01)]
+    model = km.AgeStructuredModel(INF, [*moves, km.Birth("I", "I", 0.5), km.Birth("C", "I", 1e-6)])
+    assert model.growth_rate() == approx(np.linalg.eigvals([[-0.6, 1e-6], [0.1, -0.01]]).max(), rel=1e-9)  # the ODE
+
+
+def test_nearly_tied_parts_have_no_elasticities():
+    processes = [km.Transition("A", None, 1), km.Transition("C", None, 3), km.Birth("A", "A", 2), km.Birth("C", "C", 6)]
+    model = km.AgeStructuredModel(50, [*processes, km.Birth("A", "C", 1e-9), km.Birth("C", "A", 3e-9)])
+    with pytest.raises(km.ModelError, match="not simple"):
+        model.elasticities()
+
+
+def test_a_hazard_that_fails_where_nobody_is_left():
+    period = stats.gamma(3)
+    model = single(INF, lambda a: period.pdf(a) / period.sf(a), birth=0.2)
+    exact = brentq(lambda r: 0.2 * (1 - (1 + r) ** -3) / r - 1, -0.9, -0.01, xtol=1e-15)  # Lotka's equation
+    assert model.growth_rate() == approx(exact, rel=1e-9)

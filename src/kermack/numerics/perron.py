@@ -27,7 +27,7 @@ from kermack.numerics.noda import Bounds, Scaled, left_vector, perron_bounds, re
 _SMALL = 64  # rows; up to here all eigenvalues cost less than Arnoldi, and a good start saves nothing
 _ACCEPTED = 1e-11  # the relative error of a root whose caller has no error estimate to put it in
 _TIE = 1e-9  # roots this close count as one (arbitrary, but well above their errors)
-_SAME_SHARES = 1e-6  # by which the eigenvectors from two starts may differ, in the 1-norm of left times right
+_SAME_SHARES = 1e-9  # by which the eigenvectors from two starts may differ, in the 1-norm of left times right
 _SHIFT_MARGIN = 1e-12  # keeps inverse iteration off a singular matrix
 _INVERSE_STEPS = 4  # each gains the ratio of that margin to the gap between the roots
 _SAME_SCALING = 1e-6  # a root this close to the shift has vectors that the present scaling suits (arbitrary)

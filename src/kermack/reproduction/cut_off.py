@@ -15,20 +15,20 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack.kernels.steps import Steps
-from kermack.quadrature.chebyshev import merge_edges
+from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.reproduction.collocation import compartments_of
 from kermack.reproduction.growth import growth_rate as finite_growth_rate
-from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission
+from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission, is_opaque
 from kermack.reproduction.solver import Estimate, Solver
 
 _YOUNGEST, _OLDEST = 1e-9, 1e15  # of the scan: a nanosecond to 30 million years, in seconds
 _SPACING = 0.02  # between its ages, relative to the age
+_PROBES = 64  # of a function of one age between two of them, as close as the survey's own
 _LINES = 128  # along which a function of two ages is scanned
 _STIFFEST = 1e12  # rate times step; beyond it a step of people who only move in a cycle is singular to rounding
 _TAIL_SHARE = 0.01  # of rtol, left beyond the cut-off
-_SOLVER_SHARE = 0.25  # of rtol, for each of the two solutions that are compared
 _LADDER = 8.0  # between the edges that lead out to the cut-off, so that the survey sees every scale (arbitrary)
-_DOUBLINGS = 10  # of the cut-off, before the tail is held not to decay (arbitrary)
+_DOUBLINGS = 12  # of the cut-off, before the tail is held not to decay (arbitrary)
 _FLOAT_FOLDS = 700.0  # e-folds from 1 down to the smallest float
 
 
@@ -65,7 +65,7 @@ class Tail:
     @property
     def last_age(self) -> float:
         """Beyond it the rates cannot be evaluated, or nothing is left that a float can hold."""
-        return min(self._age_at(0.0), self.ages[-1] / 2)
+        return min(self._age_at(0.0), self.ages[-1] / 4)
 
     def _age_at(self, share: float) -> float:
         return float(self.ages[np.argmax(self.beyond <= share)])
@@ -78,12 +78,14 @@ def converge(
     tail = scan(processes, declared)
 
     def solve(end: float) -> tuple[Solver, Estimate]:
-        solver = Solver(processes, tail.edges(end), _SOLVER_SHARE * rtol)
+        solver = Solver(processes, tail.edges(end), rtol)
         return solver, solver.converge(routes)
 
     age = tail.cut_off(rtol)
     shorter = solve(age)[1]
     for _ in range(_DOUBLINGS):
+        if 2 * age > tail.ages[-1]:
+            break
         solver, longer = solve(2 * age)
         if math.isinf(longer.value):  # more ages only add cases
             return solver, longer
@@ -100,7 +102,7 @@ def growth_rate(processes: Sequence[Process], declared: Array, rtol: float) -> f
     tail = scan(processes, declared)
 
     def solve(end: float) -> float:
-        return finite_growth_rate(processes, tail.edges(end), _SOLVER_SHARE * rtol)
+        return finite_growth_rate(processes, tail.edges(end), rtol)
 
     age = tail.cut_off(rtol)
     shorter = solve(age)
@@ -108,17 +110,21 @@ def growth_rate(processes: Sequence[Process], declared: Array, rtol: float) -> f
         age = max(age, min(_FLOAT_FOLDS / -shorter, tail.last_age))
         shorter = solve(age)
     for _ in range(_DOUBLINGS):
-        longer = solve(2 * age)
+        # Close to minus a removal rate the tail decays very slowly, so the cut-off is doubled twice at a time.
+        later = max(2 * age, min(4 * age, tail.ages[-1] / 2))
+        if later > tail.ages[-1]:
+            break
+        longer = solve(later)
         # Near threshold the rate is only as accurate as R0 - 1.
         if longer == shorter or abs(longer - shorter) <= rtol * max(abs(longer), 1 / age):
             return longer
-        age, shorter = 2 * age, longer
+        age, shorter = later, longer
     raise _still_moving("growth rate", shorter, age)
 
 
 def _still_moving(what: str, value: float, age: float) -> ConvergenceError:
     return ConvergenceError(
-        f"the {what} is at least {value:.6g}, but still rises as ages beyond {age / 2:.4g} are included: the tail "
+        f"the {what} is at least {value:.6g}, but still rises as ages up to {age:.4g} are included: the tail "
         "decays too slowly for max_age to be infinite. Give the last age that people really reach."
     )
 
@@ -137,14 +143,14 @@ def scan(processes: Sequence[Process], declared: Array) -> Tail:
     usable = np.ones(len(ages), dtype=bool)
     for process in processes:
         if isinstance(process, Transmission):
-            into, rate = _margins(process, ages)
+            into, rate = _margins(process, edges)
             usable &= np.isfinite(into)
             into = np.where(np.isfinite(into), into, 0)
             implicit[:, index[process.target], m] -= widths * into / (into.max() or 1)
         else:
-            rate = _sample(process.name, process.rate, ages)
-        usable &= (rate < math.inf) | (isinstance(process, Transition) & (rate == math.inf))
-        rate = np.where(rate >= 0, rate, 0)
+            rate = _means(process.name, process.rate, edges)
+        usable &= np.isfinite(rate)
+        rate = np.where(np.isfinite(rate), rate, 0)
         if isinstance(process, Transition):
             leaving = np.minimum(rate, _STIFFEST / widths) * widths
             implicit[:, index[process.source], index[process.source]] += leaving
@@ -185,9 +191,16 @@ def _sample(name: str, rate: Rate, *ages: Array) -> Array:
     return np.where(values >= -rounding, np.maximum(values, 0), np.nan)
 
 
-def _margins(process: Transmission, ages: Array) -> tuple[Array, Array]:
+def _means(name: str, rate: Rate, edges: Array) -> Array:
+    """The mean of a rate between each two edges."""
+    count = _PROBES if is_opaque(rate) else 1
+    return np.sum(_sample(name, rate, spread(edges, (np.arange(count) + 0.5) / count)) / count, axis=1)
+
+
+def _margins(process: Transmission, edges: Array) -> tuple[Array, Array]:
     """The largest rate into each age, with its susceptibility, and out of each age."""
-    susceptibility, rate = _sample(process.name, process.susceptibility, ages), process.rate
+    ages, rate = (edges[:-1] + edges[1:]) / 2, process.rate
+    susceptibility = _means(process.name, process.susceptibility, edges)
     if isinstance(rate, Steps):
         into, out_of = (Steps(rate.edges, rate.values.max(axis=axis))(ages) for axis in (1, 0))
     elif callable(rate):

@@ -21,6 +21,7 @@ _EXTRA_FOLDS = 30  # of growth with age that a trial may have beyond twice the l
 # A negative discount multiplies old cases by up to the reciprocal of their rate, so it stops where that is this small.
 _NEGLIGIBLE = 1e-280
 _NEARLY_NEGLIGIBLE = 1e-250  # stopping here instead must make no difference
+_RETREATS = 4  # from trials that fail (arbitrary)
 _PROBES = 4096  # for the age at which a rate becomes negligible
 
 
@@ -32,6 +33,7 @@ class _Discounted:
         self.routes = [p.route for p in processes if not isinstance(p, Transition)]
         self.relevant = _can_still_infect(self.solver, negligible)
         self.log_number = cache(self._log_number)
+        self._retreats = 0
         self.xtol = 1e-15 / edges[-1]  # a rate that changes nothing over a whole life
 
     def _log_number(self, rate: float) -> float:
@@ -53,7 +55,16 @@ class _Discounted:
 
     def _within_reach(self, near: float, far: float) -> bool:
         folds_near, folds_far = (self.solver.growth(rate * self.relevant).sum() for rate in (near, far))
-        return bool(folds_far <= 2 * folds_near + _EXTRA_FOLDS)
+        if folds_far > 2 * folds_near + _EXTRA_FOLDS:
+            return False
+        try:
+            self.log_number(far)
+        except ConvergenceError:  # the trial may have overshot a root that can be resolved
+            self._retreats += 1
+            if self._retreats > _RETREATS:
+                raise
+            return False
+        return True
 
     def search(self) -> float:
         rtol, max_age = self.solver.rtol, self.solver.found.cells[-1]

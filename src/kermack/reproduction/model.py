@@ -13,14 +13,18 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, choice, warn
 from kermack.core.contract import Measure, Model, Question
+from kermack.kernels.base import Kernel
 from kermack.quadrature.chebyshev import merge_edges, rule
 from kermack.reproduction import cut_off, growth, questions
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.elasticity import Elasticities
-from kermack.reproduction.processes import Process, Transition, Transmission, age_factor, is_opaque, rate_of
+from kermack.reproduction.processes import Process, Rate, Transition, Transmission, age_factor, is_opaque, rate_of
 from kermack.reproduction.result import NextGeneration
 from kermack.reproduction.solver import RTOL, Estimate, Solver, evaluate
 from kermack.reproduction.survey import Survey
+
+_NARROW = 2e-3  # of its age: a few times the spacing of the probes
+_BUMP = 1e-14  # of a kernel's mass; less is rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,7 +180,7 @@ class AgeStructuredModel(Model):
     def _declared_ages(self) -> Array:
         rates = [p.rate for p in self.processes]
         rates += [p.susceptibility for p in self.processes if isinstance(p, Transmission)]
-        ages = np.concatenate([self.breakpoints, *(getattr(rate, "breakpoints", ()) for rate in rates)])
+        ages = np.concatenate([self.breakpoints, *map(known_ages, rates)])
         return ages[(ages > 0) & (ages < self.max_age)]
 
     def _edges(self) -> Array:
@@ -205,6 +209,16 @@ class AgeStructuredModel(Model):
                 f"(with a reproduction number of {estimate.uncounted.value:.6g})"
             )
         return "" if estimate.value else "no counted case ever leads to another"
+
+
+def known_ages(rate: Rate) -> Array:
+    """Where a rate says that it is rough: its breakpoints, and a kernel's bumps that probes might miss."""
+    ages = np.array(getattr(rate, "breakpoints", ()), dtype=float)
+    if not isinstance(rate, Kernel):
+        return ages
+    knots = rate._knots
+    narrow = (np.diff(knots) < _NARROW * knots[1:]) & (np.diff(rate.cumulative(knots)) > _BUMP * rate.integral)
+    return np.concatenate([ages, knots[:-1][narrow], knots[1:][narrow]])
 
 
 def _question_dead_ends(processes: Sequence[Process]) -> None:

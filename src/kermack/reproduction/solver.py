@@ -20,6 +20,8 @@ RTOL = 1e-10  # the default
 _ROUNDING = 20 * EPS  # of one piece's collocation solve, as measured against closed forms
 _LARGEST = 1e300  # leaves room to add up a row of the generation matrix
 _SEARCH_DIGITS = 1e-5  # the relative error in log R0 that will do while a growth rate is bracketed (arbitrary)
+_FAR_DIGITS = 0.01  # the same, once R0 is a factor of e away from 1 (arbitrary)
+_SEARCH_MESHES = 5  # for one trial with a function of two ages, whose finer meshes take seconds each
 _USELESS = 1e-3  # a relative error above which a number is refused even if rounding is to blame (arbitrary)
 _SURVEY_FLOOR = 1e-12  # what the survey leaves below this is rounding, not roughness
 _AT_POLE = 1e-9  # the uncounted routes are this close to 1 (arbitrary; it only chooses a message)
@@ -66,6 +68,12 @@ def evaluate(collocation: Collocation, routes: Sequence[str], similar: Perron | 
             roots.append(Perron(reduced).root)
     root = largest(roots)
     return Estimate(root.value, uncounted, collocation, root.error)
+
+
+def _search_tolerance(number: float) -> float:
+    """The relative error that will do for a trial discount. Far from 1, only the side matters."""
+    distance = abs(math.log(number))
+    return _SEARCH_DIGITS * distance if distance < 1 else _FAR_DIGITS
 
 
 def _finite(matrix: Array) -> Array:
@@ -115,11 +123,12 @@ class Solver:
         searching = discount is not None  # for the discount that gives 1, so a value far from 1 needs few digits
         if discount is None:
             discount = np.zeros((len(self.samples), len(self.names)))
+        most_levels = _SEARCH_MESHES if searching and self.found.degrees else None
         last, reached = known, math.inf
         for level, mesh in enumerate(self.meshes(discount, both_ends=known is not None)):
             if known and mesh.degree < known.collocation.mesh.degree:
                 continue
-            if not is_affordable(mesh, self.processes, self.found):
+            if not is_affordable(mesh, self.processes, self.found) or level == most_levels:
                 break
             home = np.searchsorted(self.found.cells, (mesh.edges[:-1] + mesh.edges[1:]) / 2) - 1
             sampled = kept.get(level) or Collocation(self.processes, mesh, self.found, discount[home])
@@ -140,7 +149,7 @@ class Solver:
                     floor = (_ROUNDING * math.sqrt(len(mesh.edges)) + self.found.error + now.uncounted.error) / margin
                     change = abs(now.value - last.value) / now.value
                     reached = change + floor + now.error / now.value
-                    if searching and reached <= _SEARCH_DIGITS * abs(math.log(now.value)):
+                    if searching and reached <= _search_tolerance(now.value):
                         return replace(now, error=reached * now.value)
                     if reached <= self.rtol or (change <= floor and now.error <= floor * now.value):
                         return self._accept(now, reached)
@@ -172,5 +181,5 @@ class Solver:
             )
         return ConvergenceError(
             f"the reproduction number is about {last.value:.6g}, but reached a relative error of only "
-            f"{reached:.1e}, not rtol={self.rtol:g}.{where} {remedy}, or accept that error as rtol."
+            f"{reached:.1e}, not rtol={self.rtol:g}.{where} {remedy}, or accept twice that error as rtol."
         )
