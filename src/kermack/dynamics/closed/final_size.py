@@ -14,7 +14,7 @@ from kermack.dynamics.closed.refine import refine
 from kermack.dynamics.closed.schemes import Scheme
 from kermack.dynamics.closed.stepping import Series, advance, state, state_with_pending
 from kermack.dynamics.closed.system import Channel, System
-from kermack.dynamics.closed.thresholds import Generations
+from kermack.dynamics.closed.thresholds import NextGenerationMatrix
 from kermack.numerics.budget import count_steps, most_steps
 from kermack.numerics.perron import irreducible_blocks, perron_root, reached_from
 
@@ -23,7 +23,7 @@ _VANISHING = 1e-14
 
 def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float) -> tuple[Array, float]:
     """log(S(0) / S(infinity)) for each group, and the residual of the relation that it solves."""
-    masses = Generations(system, scheme, step).masses()
+    masses = NextGenerationMatrix(system, scheme, step).masses()
     d = system.groups
     start = {"hazard": np.zeros((d, 1)), "exposure": np.zeros((len(masses), 1))}
     if not system.seeded.any():

@@ -131,7 +131,7 @@ class _Grouped(ClosedModel):
         """
         import pandas as pd
 
-        perron = Perron(self._generations().matrix(self._system.population))
+        perron = Perron(self._next_generation().matrix(self._system.population))
         if not perron.value or not perron.is_simple:
             raise ModelError(
                 "R0 has no derivative here: it is 0, or the dominant eigenvalue is not simple, because separate "

@@ -23,7 +23,7 @@ from kermack.dynamics.closed.schemes import METHOD, METHODS, ORDER, RUN_RTOL, Sc
 from kermack.dynamics.closed.step_error import run_error, warn_of_coarse_step, weights_hold_kernels
 from kermack.dynamics.closed.stepping import Series
 from kermack.dynamics.closed.system import System
-from kermack.dynamics.closed.thresholds import Generations
+from kermack.dynamics.closed.thresholds import NextGenerationMatrix
 from kermack.numerics.budget import count_steps
 
 _TINY = np.finfo(float).tiny
@@ -48,7 +48,7 @@ class ClosedModel(Scalable, Model):
         >>> round(km.cases.influenza_italy().reproduction_number(), 8)
         2.08614191
         """
-        return self._generations(step, method, order).number(self._system.population)
+        return self._next_generation(step, method, order).number(self._system.population)
 
     def effective_reproduction_number(
         self,
@@ -65,14 +65,14 @@ class ClosedModel(Scalable, Model):
         scheme, step = _scheme(step, method, order)
         if step is not None:
             warn_of_coarse_step(self._system, scheme, step, left)
-        return Generations(self._system, scheme, step).number(left)
+        return NextGenerationMatrix(self._system, scheme, step).number(left)
 
     def growth_rate(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> float:
         """The r at which cases grow as exp(r t) in a wholly susceptible population.
 
         For "nsfd" and "discrete-time" at a step h, it is the r for which they grow as (1 + r h)^n.
         """
-        rate = self._generations(step, method, order).growth_rate(self._system.population)
+        rate = self._next_generation(step, method, order).growth_rate(self._system.population)
         return rate if step is None or method == "gregory" else math.expm1(rate * step) / step
 
     def reproduction_number_from_growth(self, growth_rate: float) -> float:
@@ -81,13 +81,13 @@ class ClosedModel(Scalable, Model):
         For a single group, R0 = INT A / INT A exp(-r t).
         """
         rate = check.number("growth_rate", growth_rate, low=-check.HUGE)
-        generations = self._generations()
-        if rate < 0 and rate <= generations.lowest:
-            raise ModelError(f"growth_rate must be above {generations.lowest:g}, the decay of the kernel's own tail")
-        discounted = generations.number(self._system.population, rate)
+        matrix = self._next_generation()
+        if rate < 0 and rate <= matrix.lowest:
+            raise ModelError(f"growth_rate must be above {matrix.lowest:g}, the decay of the kernel's own tail")
+        discounted = matrix.number(self._system.population, rate)
         if not 1e-290 < discounted < math.inf:
             raise ModelError(f"no rescaling of this model grows at the rate {rate:g}")
-        return generations.number(self._system.population) / discounted
+        return matrix.number(self._system.population) / discounted
 
     def final_size(
         self, step: float | None = None, method: str = METHOD, order: int = ORDER, *, rtol: float = 1e-8
@@ -207,10 +207,12 @@ class ClosedModel(Scalable, Model):
         initial = self._system.susceptible[:, None]
         return np.maximum(initial * np.exp(-hazard), np.minimum(initial, _TINY))
 
-    def _generations(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> Generations:
+    def _next_generation(
+        self, step: float | None = None, method: str = METHOD, order: int = ORDER
+    ) -> NextGenerationMatrix:
         scheme, step = _scheme(step, method, order)
         self._warn_of_step(scheme, step)
-        return Generations(self._system.unchanged(), scheme, step)
+        return NextGenerationMatrix(self._system.unchanged(), scheme, step)
 
     def _warn_of_step(self, scheme: Scheme, step: float | None) -> None:
         if step is not None:

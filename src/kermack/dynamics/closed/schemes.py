@@ -16,12 +16,17 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import choice
+from kermack.dynamics.closed.system import System
 from kermack.kernels.base import Kernel
 from kermack.kernels.grid import GridTransform, cell_moments, gregory_transform, samples
 from kermack.quadrature import gregory
-from kermack.quadrature.history import Plans, convolve
+from kermack.quadrature.history import History, Plans, convolve
 
 METHOD, ORDER, RUN_RTOL = "gregory", 4, 1e-6  # the defaults of every closed model
+_MOST_START_ITERATIONS = 80  # arbitrary: beyond it the step counts as too coarse for Gregory's starting values
+_START_RTOL = 1e-15  # a few roundings
+
+RunStart = Callable[["Scheme"], tuple[Array, Array]]  # u and Phi on the starting nodes, by another scheme
 
 
 @dataclass
@@ -39,30 +44,48 @@ class Grid:
         return self._made[what, id(kernel)]
 
     def values(self, kernel: Kernel, first: int = 0) -> Array:
-        if not first or ("values 0", id(kernel)) in self._made:
-            return self.once("values 0", kernel, lambda: samples(kernel, self.step, self.length + 1))[first:][
-                : self.length
-            ]
+        """The kernel at `length` nodes, from node 0 or from node 1. It may be infinite at a node that is left out."""
+        if first == 0 or ("values 0", id(kernel)) in self._made:
+            from_zero = self.once("values 0", kernel, lambda: samples(kernel, self.step, self.length + 1))
+            return from_zero[first : first + self.length]
         return self.once("values 1", kernel, lambda: samples(kernel, self.step, self.length, first=1))
 
     def moments(self, kernel: Kernel) -> Array:
+        """The kernel's integrals over each step against the falling and the rising linear weight."""
         return self.once("moments", kernel, lambda: np.array(cell_moments(kernel, self.step, self.length)))
 
     def masses(self, kernel: Kernel) -> Array:
+        """The kernel's integral over each step."""
         return self.once("masses", kernel, lambda: self.moments(kernel).sum(axis=0))
 
 
 class Scheme(ABC):
+    """What the stepper asks of a scheme.
+
+    1. `weights` and `forcing` give the terms of the recurrence.
+    2. `start` gives the first `starts` nodes, and the recurrence gives the rest.
+    3. `observe` reads a convolution off the result, and may look `spare_nodes` past the last node reported.
+    4. `transform` and `forcing_total` are the sums of those terms over all time, for R0(h) and the final size.
+    """
+
     name: str
     order: int
     starts = 1  # nodes that are known before the recurrence begins
+    spare_nodes = 1
     explicit = False  # no weight at lag 0, so the state at a node drives the step after it
     rational = False  # S falls by the factor 1 / (1 + D u), and not exp(-D u)
     pools = False  # takes a seed as cases at time 0
     powers: tuple[int, ...]  # of the step in its error, for extrapolation
 
     @abstractmethod
-    def weights(self, grid: Grid, kernel: Kernel) -> Array: ...
+    def weights(self, grid: Grid, kernel: Kernel) -> Array:
+        """The weight of the new cases at each lag."""
+
+    def start(
+        self, system: System, grid: Grid, weights: list[Array], history: History, run_start: RunStart
+    ) -> tuple[Array, Array]:
+        """u and D Phi on the first `starts` nodes. A scheme with several also enters them in `history`."""
+        return np.zeros((system.groups, 1)), np.zeros((len(weights), 1))
 
     def forcing(self, grid: Grid, initial: Kernel) -> Array:
         """What the initial cases add over the step that begins at each node."""
@@ -120,17 +143,65 @@ class Nsfd(DiscreteTime):
 
 
 class Gregory(Scheme):
-    """Direct quadrature of the exponential form."""
+    """Direct quadrature of the exponential form, by Gregory's rule: the trapezoidal rule with end corrections.
+
+    The weights of the first and last `order - 1` nodes are 1 + gamma. All are positive, so S stays at most S(0).
+    """
 
     name, pools = "gregory", True
 
     def __init__(self, order: int) -> None:
         self.order, self.starts, self.gamma = order, order - 1, gregory.corrections(order)
+        self.spare_nodes = order + 2  # for differences centred on the last node
 
     def weights(self, grid: Grid, kernel: Kernel) -> Array:
         weights = grid.step * grid.values(kernel)
         weights[: self.starts] *= 1 + self.gamma
         return weights
+
+    def start(
+        self, system: System, grid: Grid, weights: list[Array], history: History, run_start: RunStart
+    ) -> tuple[Array, Array]:
+        known = self.starts
+        forced = np.cumsum(history.far[:, : self.order], axis=1)
+        seed = history.x[: system.groups, :1]
+        hazard, exposure = self._starting_values(system, grid, forced, seed, run_start)
+        hazard, exposure = hazard[:, :known], np.maximum(exposure[:, :known], 0)
+        totals = seed - system.susceptible[:, None] * np.expm1(-hazard)  # the integral of y
+        if system.shedding.size:
+            totals = np.vstack([totals, system.shedding @ exposure[: system.groups]])
+        history.x[:, :known] = _changes(totals)
+        for c, channel in enumerate(system.channels):
+            # The weights of the first nodes differ from 1, which makes a further forcing term.
+            extra = np.convolve(grid.values(channel.kernel), grid.step * self.gamma * totals[c])[: grid.length]
+            history.far[c, known:] += extra[known:] - extra[known - 1 : -1]
+            # The first change is measured from the last starting value, not from what the formula gives there.
+            formula = forced[c, known - 1] + weights[c][known - 1 :: -1] @ totals[c] + extra[known - 1]
+            history.far[c, known] += formula - exposure[c, -1]
+        return hazard, _changes(exposure)
+
+    def _starting_values(
+        self, system: System, grid: Grid, forced: Array, seed: Array, run_start: RunStart
+    ) -> tuple[Array, Array]:
+        """u and Phi on the first nodes, by a block method: fixed-point iteration, with the cases as one polynomial.
+
+        If contacts change among those nodes, or the step is too coarse for the iteration to converge, no order is
+        at stake, and the trapezoidal rule gives them.
+        """
+        hazard = np.zeros((system.groups, 1))
+        if self.starts == 1:
+            return hazard, np.zeros((len(forced), 1))
+        blocks = np.array(system.each(lambda kernel: self.starting_weights(grid, kernel)))
+        if system.dates and system.dates[0] < self.order * grid.step:
+            return run_start(Gregory(2))
+        initial, cases = system.susceptible[:, None], np.zeros((system.groups, self.order))
+        for _ in range(_MOST_START_ITERATIONS):
+            exposure = system.through(lambda c, y: forced[c] + (blocks[c] @ y[..., None])[..., 0], cases + seed)
+            hazard, previous = np.maximum(system.mixing[0] @ exposure, 0), hazard
+            cases = -initial * np.expm1(-hazard)
+            if (np.abs(hazard - previous) <= _START_RTOL * hazard[:, -1:]).all():
+                return hazard, exposure
+        return run_start(Gregory(2))
 
     def starting_weights(self, grid: Grid, kernel: Kernel) -> Array:
         """[n, j]: the weight of node j in the convolution at node n, over the first `order` nodes."""
@@ -154,6 +225,13 @@ class Gregory(Scheme):
 
     def transform(self, step: float, kernel: Kernel) -> tuple[Callable[[Array], Array], float]:
         return gregory_transform(kernel, step, self.order)
+
+
+def _changes(totals: Array) -> Array:
+    """The first column, and then the difference of each column from the one before."""
+    changes = totals.copy()
+    changes[:, 1:] -= totals[:, :-1]
+    return changes
 
 
 _FIRST_ORDER = {scheme.name: scheme for scheme in (Nsfd, DiscreteTime)}

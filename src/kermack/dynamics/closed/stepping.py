@@ -1,4 +1,7 @@
-"""Run a scheme at a fixed step: its forcing, its starting values, and the series read off the result."""
+"""Run a scheme at a fixed step: set up its recurrence, march it, and read the series off the result.
+
+Invariant, checked on every run: the new cases of all steps add up to the fall of S.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +12,15 @@ from kermack._checks import Array
 from kermack._progress import chunks
 from kermack.dynamics.closed import verify
 from kermack.dynamics.closed.march import march
-from kermack.dynamics.closed.schemes import Gregory, Grid, ProductTrapezoid, Scheme
+from kermack.dynamics.closed.schemes import Grid, ProductTrapezoid, Scheme
 from kermack.dynamics.closed.system import Channel, System
 from kermack.kernels.base import Kernel
 from kermack.quadrature.history import new_history
 from kermack.quadrature.history_plan import padded
 
 Series = dict[str, Array]  # name -> (rows, nodes)
+DATE_DIGITS = 9  # of a date, in steps: enough to drop the rounding of date / step, and otherwise arbitrary
+_CHUNK_VALUES, _LEAST_CHUNK = 65_536, 32  # arbitrary: about so many values, and at least so many nodes, in one call
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Recurrence:
 
 
 def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurrence:
+    """Solve the recurrence of `scheme` on so many nodes."""
     d, known = system.groups, scheme.starts
     grid = Grid(step, padded(nodes))
     pooled = system.pooled and scheme.pools
@@ -42,17 +48,11 @@ def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurren
         history.x[0, 0] = system.channels[0].amount
     hazard = np.zeros((d, nodes))
 
-    if isinstance(scheme, Gregory):
-        forced = np.cumsum(history.far[:, : scheme.order], axis=1)
-        hazard[:, :known], totals, exposure = _starting_values(system, scheme, grid, forced, history.x[:d, :1])
-        history.x[:, :known] = _changes(totals)
-        for c, channel in enumerate(system.channels):
-            # The weights of the first nodes differ from 1, which makes a further forcing term.
-            extra = np.convolve(grid.values(channel.kernel), step * scheme.gamma * totals[c])[: grid.length]
-            history.far[c, known:] += extra[known:] - extra[known - 1 : -1]
-            # The first change is measured from the last starting value, not from what the formula gives there.
-            formula = forced[c, known - 1] + weights[c][known - 1 :: -1] @ totals[c] + extra[known - 1]
-            history.far[c, known] += formula - exposure[c, -1]
+    def run_start(other: Scheme) -> tuple[Array, Array]:
+        done = advance(system, other, step, known)
+        return done.hazard, np.cumsum(done.flows, axis=1)
+
+    hazard[:, :known], first_flows = scheme.start(system, grid, weights, history, run_start)
 
     instant = np.array([row[0] for row in weights])
     stage, stages = _stages(system, step, nodes)
@@ -61,31 +61,26 @@ def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurren
     gains = (coupling @ system.susceptible).max(axis=1)
     initial, shedding, carry = np.array(system.susceptible), np.array(system.shedding), np.zeros(d)
     arrays = (hazard, carry, initial, mixing, coupling, gains, stage, instant, shedding)
-    for start, stop in chunks(nodes, max(1 << 16 >> d.bit_length(), 32)):
+    padded_groups = 2 ** d.bit_length()  # the next power of 2
+    for start, stop in chunks(nodes, max(_CHUNK_VALUES // padded_groups, _LEAST_CHUNK)):
         march(history, *arrays, scheme.rational, known, start, stop)
 
     flows = history.far[:, :nodes]
-    flows[:, :known] = _changes(exposure) if isinstance(scheme, Gregory) else 0
+    flows[:, :known] = first_flows
     history.x[:, 0] = 0
     verify.cases_are_conserved(initial, hazard, history.x[:d, :nodes])
     return Recurrence(grid, weights, hazard, history.x[:, :nodes], flows)
 
 
-def _changes(totals: Array) -> Array:
-    changes = totals.copy()
-    changes[:, 1:] -= totals[:, :-1]
-    return changes
-
-
-def _places(system: System, step: float) -> list[float]:
+def _dates_in_steps(system: System, step: float) -> list[float]:
     """The dates, in steps. One that is a rounding away from a node is on it."""
-    return [round(date / step, 9) for date in system.dates]
+    return [round(date / step, DATE_DIGITS) for date in system.dates]
 
 
 def _stages(system: System, step: float, nodes: int) -> tuple[Array, Array]:
     """Which mixing matrix each step uses. A step with a date inside it gets the average over time."""
     stage, matrices = np.zeros(nodes, dtype=np.int32), list(system.mixing)
-    places = _places(system, step)
+    places = _dates_in_steps(system, step)
     for k, place in enumerate(places, start=1):
         stage[int(place) + 1 :] = k
     for n in {int(place) for place in places if place % 1 and place < nodes - 1}:
@@ -95,36 +90,6 @@ def _stages(system: System, step: float, nodes: int) -> tuple[Array, Array]:
     return stage, np.array(matrices)
 
 
-def _starting_values(
-    system: System, scheme: Gregory, grid: Grid, forced: Array, seed: Array
-) -> tuple[Array, Array, Array]:
-    """u, the integral of y, and Phi on the first nodes, to the order of the scheme.
-
-    They are found together, with the cases as one polynomial. If the step is too coarse for that to
-    converge, no order is at stake, and the trapezoidal rule gives them.
-    """
-    d, known, step = system.groups, scheme.starts, grid.step
-    initial = system.susceptible[:, None]
-    hazard, exposure = np.zeros((d, 1)), np.zeros((len(forced), 1))
-    if known > 1:
-        blocks = np.array(system.each(lambda kernel: scheme.starting_weights(grid, kernel)))
-        cases, early_date = np.zeros((d, scheme.order)), system.dates and system.dates[0] < scheme.order * step
-        for _ in range(0 if early_date else 80):
-            exposure = system.through(lambda c, y: forced[c] + (blocks[c] @ y[..., None])[..., 0], cases + seed)
-            hazard, previous = np.maximum(system.mixing[0] @ exposure, 0), hazard
-            cases = -initial * np.expm1(-hazard)
-            if (np.abs(hazard - previous) <= 1e-15 * hazard[:, -1:]).all():
-                break
-        else:
-            coarse = advance(system, Gregory(2), step, known)
-            hazard, exposure = coarse.hazard, np.cumsum(coarse.flows, axis=1)
-    hazard, exposure = hazard[:, :known], np.maximum(exposure[:, :known], 0)
-    totals = seed - initial * np.expm1(-hazard)
-    if system.shedding.size:
-        totals = np.vstack([totals, system.shedding @ exposure[:d]])
-    return hazard, totals, exposure
-
-
 def series(system: System, scheme: Scheme, step: float, steps: int) -> Series:
     """What a run reports at its nodes: "hazard", "channels", "incidence", and whatever the system observes."""
     return read_off(system, scheme, advance_past(system, scheme, step, steps), steps)
@@ -132,10 +97,11 @@ def series(system: System, scheme: Scheme, step: float, steps: int) -> Series:
 
 def advance_past(system: System, scheme: Scheme, step: float, steps: int) -> Recurrence:
     """`advance`, with spare nodes for differences centred on the last one."""
-    return advance(system, scheme, step, steps + 1 + (scheme.order + 2 if isinstance(scheme, Gregory) else 1))
+    return advance(system, scheme, step, steps + 1 + scheme.spare_nodes)
 
 
 def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Series:
+    """The `series` of a finished recurrence, on its first `steps` steps."""
     count, d, step = steps + 1, system.groups, done.grid.step
     # Across a date the incidence jumps, and a high-order difference would ring.
     reader = ProductTrapezoid() if system.dates and not scheme.explicit else scheme
@@ -151,7 +117,7 @@ def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Se
     else:
         channels = observe(system.channels, done.changes)
         incidence = system.susceptible[:, None] * np.exp(-done.hazard[:, :count])
-        firsts = [0, *map(math.ceil, _places(system, step))]
+        firsts = [0, *map(math.ceil, _dates_in_steps(system, step))]
         for mixing, first, last in zip(system.mixing, firsts, [*firsts[1:], count], strict=True):
             incidence[:, first:last] *= mixing @ channels[:, first:last]
     observed = {name: observe(by_group, done.changes[:d]) for name, by_group in system.observed.items()}
@@ -173,7 +139,7 @@ def state_with_pending(system: System, scheme: Scheme, step: float, steps: int) 
 
     def beyond(kernel: Kernel) -> Array:
         """The mass beyond each node."""
-        last = kernel.integral and kernel.integral * kernel.survival(steps * step)
+        last = kernel.integral * kernel.survival(steps * step) if kernel.integral else 0.0
         return np.cumsum(np.append(last, done.grid.masses(kernel)[:steps][::-1]))[::-1]
 
     to_come = np.array(system.each(lambda kernel: beyond(kernel)[1:] + done.grid.moments(kernel)[1, :steps]))

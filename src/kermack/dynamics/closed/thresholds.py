@@ -20,7 +20,7 @@ _RESIDUAL = 1e-8  # of log R at the growth rate: far above the error of a transf
 _NUDGE = 1e-12  # relative, and a hundred times the tolerance of the search
 
 
-class Generations:
+class NextGenerationMatrix:
     """The next-generation matrix as a function of the rate w at which later infections are discounted."""
 
     def __init__(self, system: System, scheme: Scheme, step: float | None) -> None:
