@@ -20,7 +20,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("steps", "step"), [(20, 1), (1500, 0.3), (9001, 0.05), (30000, 0.004)])
-def test_relative_accuracy_whatever_the_range_of_the_terms(shape, steps, step):
+def test_the_fast_sum_matches_the_direct_one_whatever_the_range_of_the_terms(shape, steps, step):
     weights = SHAPES[shape](step * np.arange(padded(steps)))
     rng = np.random.default_rng(steps)
     trough = 10 ** (-200 * np.sin(np.linspace(0, 5, steps)) ** 2)
@@ -32,16 +32,17 @@ def test_relative_accuracy_whatever_the_range_of_the_terms(shape, steps, step):
 
 def test_work_is_linear():
     def work(steps):
+        """Multiplications per step: 16 x 16 for a block of 32 x 2^level steps, and 32 for a leaf summed directly."""
         plan = new_history([SHAPES["erlang"](np.linspace(0, 400, padded(steps)))], steps).plan
         spans = plan.spans[0, :, 0]
         direct = plan.tasks[slice(*spans[-1])]
         per_step = np.diff(spans[:-1])[:, 0] * 8 / 2.0 ** np.arange(len(spans) - 1)
         return per_step.sum() + 32 * np.sum(direct[:, 1] - direct[:, 0] + 1)
 
-    assert work(1_000_000) <= work(100_000) < 1000
+    assert work(1_000_000) <= work(100_000) < 1000  # an arbitrary cap; the direct sum needs 50,000 on average
 
 
-def test_stepwise_sums_with_different_kernels():
+def test_stepwise_sums_with_different_kernels_match_direct_sums():
     weights = [SHAPES[name](0.01 * np.arange(padded(3000))) for name in ("power", "erlang")]
     x = np.random.default_rng(0).random((2, 3000))
     history = new_history(weights, 3000)
@@ -60,5 +61,6 @@ def test_gregory_rules_are_exact_for_polynomials(order):
         weights[: order - 1] += gamma
         weights[::-1][: order - 1] += gamma
         assert order > 8 or weights.min() > 0
+        # Closed form: the integral of (t / n)^power from 0 to n.
         for power in range(order - 1):
             assert weights @ (np.arange(n + 1) / n) ** power == approx(n / (power + 1), rel=1e-12)

@@ -1,4 +1,8 @@
-"""Gregory's rules: the trapezoidal rule with end corrections, and the stencils that go with them."""
+"""Gregory's rules: the trapezoidal rule with end corrections, and the stencils that go with them.
+
+The corrections are differences of the first and last few samples, which cancel the end terms of the trapezoidal error.
+Invariant: the rule of order p is exact for polynomials of degree below p - 1, and its inner weights stay 1.
+"""
 
 from fractions import Fraction
 from functools import lru_cache
@@ -10,6 +14,7 @@ from kermack._checks import Array
 from kermack.quadrature.chebyshev import gauss
 
 MAX_ORDER = 8  # beyond it some Gregory weights are negative
+_COMPLEX_STEP = 1e-30  # arbitrary, so long as its square is lost in rounding
 
 
 @lru_cache(maxsize=32)
@@ -48,8 +53,8 @@ def starting_rule(order: int) -> tuple[Array, Array]:
 def _slopes(half: int) -> Array:
     """Row k: the derivative at node k of 0..2 half, from the 2 half increments between those nodes."""
     nodes = np.arange(2 * half + 1)
-    # A tiny imaginary step differentiates a polynomial without cancellation.
-    derivative = _equispaced_basis(nodes + 1e-30j, len(nodes)).imag / 1e-30
+    # Complex-step differentiation, which has no cancellation.
+    derivative = _equispaced_basis(nodes + 1j * _COMPLEX_STEP, len(nodes)).imag / _COMPLEX_STEP
     return derivative @ np.tri(len(nodes), 2 * half, k=-1)
 
 

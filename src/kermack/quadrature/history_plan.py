@@ -1,12 +1,15 @@
-"""Decide how each block of a convolution is summed: by interpolating its weights, directly, or not at all.
+"""The interaction lists of the fast multipole sum: which blocks are interpolated, summed directly, or skipped.
 
 Time is cut into blocks of 32 steps, 64 steps, and so on. One block acts on a later one through the
 weights at the lags between them. Where those weights are a polynomial to a *pointwise relative*
 tolerance, 16 moments of the earlier block stand for all of it. The error is then relative to each term
 of the sum, however widely the terms range, which an FFT cannot offer. Elsewhere the blocks are halved,
 down to a direct sum. The plan depends on the weights alone.
+
+Invariant: each pair of an earlier and a later leaf is covered by exactly one task, or by none if its weights are 0.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,12 +19,20 @@ import numpy as np
 from kermack._checks import Array
 from kermack.numerics.jit import compiled
 
-LEAF = 32
-RANK = 16
-_TOP = 8  # the largest blocks have LEAF << _TOP steps
-_DIRECT_UP_TO = 2048
-_TOLERANCE = 5e-13
+# These sizes are arbitrary: they set the speed, and the tolerance sets the accuracy.
+LEAF = 32  # steps in the smallest block; a power of 2
+RANK = 16  # interpolation nodes in a block; even
+_TOP = 8  # the largest blocks have LEAF * 2**_TOP steps
+_FEWEST_BLOCKS = 16  # a level is used only if the run holds this many of its blocks
+_DIRECT_UP_TO = 2048  # steps; nothing is interpolated in a shorter run
+
+_TOLERANCE = 5e-13  # relative error of an interpolated weight; arbitrary, a few thousand roundings
 _DEEP_TOLERANCE = 2e-11  # far down a tail, the samples themselves have fewer digits
+_DEEP = 1e-20  # the share of the largest weight below which that tolerance applies; arbitrary
+_MOST_RANGE = 500  # largest over least weight of an interpolated block; arbitrary
+_TINY = 1e-200  # stands for a gap of 0 in the barycentric formula, in rows that are then overwritten
+_SPARE = 8  # rows beyond the expected number of tasks; arbitrary
+_INTERPOLATED, _DIRECT = 0, 1  # the kinds of task
 
 
 class Plan(NamedTuple):
@@ -34,18 +45,25 @@ class Plan(NamedTuple):
 
 
 def levels_for(steps: int) -> int:
-    return 1 + min(max((steps // (16 * LEAF)).bit_length() - 1, 0), _TOP)
+    """How many sizes of block a sum over `steps` nodes uses."""
+    top = 0
+    while top < _TOP and _FEWEST_BLOCKS * LEAF * 2 ** (top + 1) <= steps:
+        top += 1
+    return top + 1
 
 
 def padded(steps: int) -> int:
     """How many weights a sum over `steps` nodes needs: whole blocks of the largest size."""
     block = LEAF << (levels_for(steps) - 1)
-    return -(-steps // block) * block
+    return math.ceil(steps / block) * block
 
 
 @lru_cache(maxsize=_TOP + 1)
 def _interpolation(levels: int) -> tuple[Array, Array, Array]:
-    """For each level the integer nodes, the basis at every step of a block (stacked), and `Plan.up`."""
+    """Barycentric Lagrange interpolation at Chebyshev points, rounded to distinct whole steps.
+
+    Returns for each level the nodes, the basis at every step of a block (stacked), and `Plan.up`.
+    """
     nodes, bases = [], []
     for level in range(levels):
         size, k = LEAF << level, np.arange(RANK // 2)
@@ -53,7 +71,7 @@ def _interpolation(levels: int) -> tuple[Array, Array, Array]:
         x = np.concatenate([half, size - 1 - half[::-1]])
         gaps = np.arange(size)[:, None] - x
         barycentric = 1 / np.prod((x[:, None] - x) / size + np.eye(RANK), axis=1)
-        basis = barycentric / np.where(gaps == 0, 1e-200, gaps)
+        basis = barycentric / np.where(gaps == 0, _TINY, gaps)
         nodes.append(x.astype(np.int64))
         bases.append(basis / basis.sum(axis=1, keepdims=True))
         bases[-1][nodes[-1]] = np.eye(RANK)
@@ -71,14 +89,14 @@ def make_plan(weights: Sequence[Array], steps: int) -> Plan:
     tasks: list[Array] = []
     matrices, count = [], 0
     for kernel, row in enumerate(weights):
-        found, blocks = _classify(
+        own_tasks, blocks = _classify(
             np.ascontiguousarray(row, dtype=float), nodes, bases, steps > _DIRECT_UP_TO, spans[kernel]
         )
         spans[kernel] += sum(map(len, tasks))
-        interpolated = found[:, 2] == 0
-        found[interpolated, 1] += count
+        interpolated = own_tasks[:, 2] == _INTERPOLATED
+        own_tasks[interpolated, 1] += count
         count += len(blocks)
-        tasks.append(found[:, :2])
+        tasks.append(own_tasks[:, :2])
         matrices.append(blocks)
     backwards = np.array([row[::-1] for row in weights], dtype=float)
     return Plan(backwards, bases[:LEAF].T.copy(), up, np.concatenate(tasks), spans, np.concatenate(matrices))
@@ -86,6 +104,7 @@ def make_plan(weights: Sequence[Array], steps: int) -> Plan:
 
 @compiled(reorder=True)
 def _interpolates(a: Array, start: int, size: int, nodes: Array, basis: Array, slack: float) -> bool:
+    """Whether the polynomial through the nodes is within `slack` of all `size` weights from `start` on."""
     picked = np.empty(RANK)
     for k in range(RANK):
         picked[k] = a[start + nodes[k]]
@@ -100,7 +119,10 @@ def _interpolates(a: Array, start: int, size: int, nodes: Array, basis: Array, s
 
 @compiled()
 def _classify(a: Array, nodes: Array, bases: Array, compress: bool, spans: Array) -> tuple[Array, Array]:
-    """Fill `spans`; return the tasks, with a third column that marks the direct ones, and the matrices."""
+    """Sort pairs of blocks by how far `back` the earlier one lies, from the largest blocks down to the leaves.
+
+    Fills `spans`. Returns the tasks, with their kind in a third column, and the matrices.
+    """
     levels, leaves = len(nodes), len(a) // LEAF
     least, most, peak = np.empty(leaves), np.empty(leaves), 0.0
     for leaf in range(leaves):
@@ -109,57 +131,65 @@ def _classify(a: Array, nodes: Array, bases: Array, compress: bool, spans: Array
             low, high = min(low, abs(a[i])), max(high, abs(a[i]))
         least[leaf], most[leaf], peak = low, high, max(peak, high)
 
-    tasks, count = np.empty((4 * leaves + 8, 3), dtype=np.int64), 0
-    chosen, kept = np.empty((2 * leaves + 8, 2), dtype=np.int64), 0
-    split = np.ones(leaves + 2, dtype=np.bool_)  # by offset, one level up
-    halved, matrix = np.zeros(leaves + 2, dtype=np.bool_), np.empty(leaves + 2, dtype=np.int64)
+    tasks, count = np.empty((4 * leaves + _SPARE, 3), dtype=np.int64), 0
+    chosen, kept = np.empty((2 * leaves + _SPARE, 2), dtype=np.int64), 0  # the level and `back` of each matrix
+    # By `back`: whether such a pair is left to its halves, on this level and the one above; and its matrix, or -1.
+    halved = np.zeros(leaves + 2, dtype=np.bool_)
+    parent_halved = np.ones(leaves + 2, dtype=np.bool_)
+    matrix = np.empty(leaves + 2, dtype=np.int64)
     for level in range(levels - 1, -1, -1):
-        size, width = LEAF << level, 1 << level
+        size, width = LEAF << level, 1 << level  # of a block, in steps and in leaves
         basis = bases[size - LEAF : 2 * size - LEAF]
-        offsets = leaves >> level
-        halved[0] = halved[offsets] = True
-        for d in range(1, offsets):
-            halved[d], matrix[d] = False, -1
-            if not (split[d >> 1] or split[(d + 1) >> 1]):
+        blocks = leaves // width
+        halved[0] = halved[blocks] = True
+        for back in range(1, blocks):
+            halved[back], matrix[back] = False, -1
+            # The parents of such a pair are one of two distances apart.
+            nearer_halved, farther_halved = parent_halved[back // 2], parent_halved[(back + 1) // 2]
+            if not (nearer_halved or farther_halved):
                 continue
             low, high = np.inf, 0.0
-            for leaf in range((d - 1) * width, (d + 1) * width):
+            for leaf in range((back - 1) * width, (back + 1) * width):
                 low, high = min(low, least[leaf]), max(high, most[leaf])
             if high == 0:
                 continue
-            slack = low * (_DEEP_TOLERANCE if high < 1e-20 * peak else _TOLERANCE)
-            smooth = compress and high < 500 * low
+            slack = low * (_DEEP_TOLERANCE if high < _DEEP * peak else _TOLERANCE)
+            smooth = compress and high < _MOST_RANGE * low
             for shift in (1, 2, 0):  # three windows, so that no kink can hide at the end of one
-                smooth = smooth and _interpolates(a, (2 * d - shift) * size // 2, size, nodes[level], basis, slack)
+                start = (2 * back - shift) * size // 2
+                smooth = smooth and _interpolates(a, start, size, nodes[level], basis, slack)
             # Part of a block that passed must pass too, whatever rounding says: its halves would count twice.
-            smooth = smooth or not (split[d >> 1] and split[(d + 1) >> 1])
-            if smooth:
-                matrix[d], chosen[kept, 0], chosen[kept, 1] = kept, level, d
+            if smooth or not (nearer_halved and farther_halved):
+                matrix[back], chosen[kept, 0], chosen[kept, 1] = kept, level, back
                 kept += 1
-            halved[d] = not smooth
-        # A block d back from a target of this parity has its parent (d + 1 - parity) // 2 back from the target's.
+            else:
+                halved[back] = True
+        # From a target of this parity, the source's parent is (back + 1 - parity) // 2 back from the target's.
         for parity in range(2):
             spans[level, parity, 0] = count
-            for d in range(1, offsets):
-                if matrix[d] >= 0 and split[(d + 1 - parity) >> 1]:
-                    tasks[count, 0], tasks[count, 1], tasks[count, 2] = d, matrix[d], 0
+            for back in range(1, blocks):
+                if matrix[back] >= 0 and parent_halved[(back + 1 - parity) // 2]:
+                    tasks[count, 0], tasks[count, 1], tasks[count, 2] = back, matrix[back], _INTERPOLATED
                     count += 1
             spans[level, parity, 1] = count
-        for parity in range(2 if level == 0 else 0):
-            spans[levels, parity, 0] = count
-            for d in range(1, offsets):
-                if halved[d] and split[(d + 1 - parity) >> 1]:
-                    if count == spans[levels, parity, 0] or tasks[count - 1, 1] != d - 1:
-                        tasks[count, 0], tasks[count, 2] = d, 1
-                        count += 1
-                    tasks[count - 1, 1] = d
-            spans[levels, parity, 1] = count
-        split, halved = halved, split
+        if level > 0:
+            parent_halved, halved = halved, parent_halved
 
-    matrices = np.empty((kept, RANK, RANK))
+    # Leaves cannot be halved, so those that remain are summed directly, with neighbours joined in one task.
+    for parity in range(2):
+        spans[levels, parity, 0] = count
+        for back in range(1, leaves):
+            if halved[back] and parent_halved[(back + 1 - parity) // 2]:
+                if count == spans[levels, parity, 0] or tasks[count - 1, 1] != back - 1:
+                    tasks[count, 0], tasks[count, 2] = back, _DIRECT
+                    count += 1
+                tasks[count - 1, 1] = back
+        spans[levels, parity, 1] = count
+
+    matrices = np.empty((kept, RANK, RANK))  # the weights between the nodes of the two blocks
     for m in range(kept):
-        level, d = chosen[m, 0], chosen[m, 1]
+        level, back = chosen[m, 0], chosen[m, 1]
         for i in range(RANK):
             for j in range(RANK):
-                matrices[m, i, j] = a[d * (LEAF << level) + nodes[level, i] - nodes[level, j]]
+                matrices[m, i, j] = a[back * (LEAF << level) + nodes[level, i] - nodes[level, j]]
     return tasks[:count], matrices
