@@ -90,7 +90,7 @@ def test_a_root_close_to_the_decay_rate_of_the_memory():
     memory = kernels.Exponential(1 / 3650)
     model = km.Behavioural(kernels.Exponential(1 / 7), memory, 1e6, MU, inhibition=km.Reciprocal(100)).scaled_to(18)
     exact = np.linalg.eigvals(jacobian(model, 1 / 7, 1, 1 / 3650, 1)).real.max()
-    assert exact == approx(-0.00026763, abs=5e-9)
+    assert exact == approx(-0.00026763, abs=5e-9)  # snapshot of the ODE's eigenvalue
     assert model.stability().growth_rate == approx(exact, rel=1e-9)
     assert not model.stability().growth_rate_is_bound
 
@@ -103,22 +103,22 @@ def test_roots_over_far_apart_time_scales_are_those_of_the_ode(seed):
     inhibition = km.Reciprocal(10 ** rng.uniform(-3, 3) / mu)
     model = km.Behavioural(kernels.Erlang(p, recovery), kernels.Erlang(n, rate), 1, mu, inhibition=inhibition)
     model = model.scaled_to(1 + 10 ** rng.uniform(-4, 1.7))
-    found, exact = model.stability(), np.linalg.eigvals(jacobian(model, recovery, p, rate, n))
-    expected = np.sort_complex(exact[exact.real > found.searched_to])
-    assert np.sort_complex(found.roots) == approx(expected, rel=1e-6, abs=1e-14)
-    assert expected.size or found.searched_to < 0.99 * max(-rate, -recovery - mu)
+    stability, exact = model.stability(), np.linalg.eigvals(jacobian(model, recovery, p, rate, n))
+    expected = np.sort_complex(exact[exact.real > stability.searched_to])
+    assert np.sort_complex(stability.roots) == approx(expected, rel=1e-6, abs=1e-14)
+    assert expected.size or stability.searched_to < 0.99 * max(-rate, -recovery - mu)
 
 
 def test_a_power_law_memory_with_a_steep_inhibition():
     model = power_law()
-    found, (s, f, m) = model.stability(), model.equilibria().endemic
-    assert (found.verdict, found.unstable_roots > 0) == ("unstable", True)
+    stability, (s, f, m) = model.stability(), model.equilibria().endemic
+    assert (stability.verdict, stability.unstable_roots > 0) == ("unstable", True)
     # Both transforms have closed forms.
-    w, beta = found.roots[0], model.inhibition(m)
+    w, beta = stability.roots[0], model.inhibition(m)
     memory = 1 - np.sqrt(30 * np.pi * w) * erfcx(np.sqrt(30 * w))
     infectivity = model.infectivity(5) * (np.exp(-4 * (w + MU)) - np.exp(-14 * (w + MU))) / (w + MU)
     assert beta * s * infectivity * (1 - 10 * (1 - beta) * memory) == approx(1 + beta * f / (w + MU), rel=1e-9)
-    assert w == approx(0.0016494 + 0.100206j, abs=5e-7)
+    assert w == approx(0.0016494 + 0.100206j, abs=5e-7)  # snapshot; the line above is the independent check
 
 
 def test_a_bound_of_zero_does_not_pass_for_the_threshold():
@@ -135,10 +135,10 @@ def heavy_tailed(r0=0.7):
 
 
 def test_a_growth_rate_that_is_only_a_bound_says_so():
-    found = heavy_tailed().stability()
-    assert found.growth_rate_is_bound
-    assert "growth rate at most -3.6" in repr(found)  # the tail decays with the population, at 3.65e-5
-    assert "at most" in found.plot().get_title()
+    stability = heavy_tailed().stability()
+    assert stability.growth_rate_is_bound
+    assert "growth rate at most -3.6" in repr(stability)  # the tail decays with the population, at 3.65e-5
+    assert "at most" in stability.plot().get_title()
     with pytest.warns(km.ModelWarning, match="only an upper bound"):
         notes = km.sweep(heavy_tailed, {"r0": [0.7, 1.001]}, jobs=1).to_frame()["warning"]
     assert [bool(note) for note in notes] == [True, False]
@@ -165,7 +165,7 @@ def test_the_command_says_that_a_growth_rate_is_a_bound(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("infectivity", "mass"),  # INT exp(-t / 50) A(t) dt
+    ("infectivity", "mass"),  # closed forms of INT exp(-t / 50) A(t) dt
     [
         (lambda t: 0.1, 5),
         (lambda t: t, 2500),
@@ -176,7 +176,7 @@ def test_the_command_says_that_a_growth_rate_is_a_bound(tmp_path, capsys):
 def test_an_infectivity_that_only_mortality_makes_integrable(infectivity, mass):
     model = km.Behavioural(infectivity, kernels.Dirac(), 2, 1 / 50)
     assert model.reproduction_number() == approx(2 * mass, rel=1e-10)
-    assert model.scaled_to(3).equilibria().endemic.susceptible == approx(2 / 3)
+    assert model.scaled_to(3).equilibria().endemic.susceptible == approx(2 / 3)  # N / R0
     assert model.scaled_to(3).infectivity(20) == approx(1.5 / mass * infectivity(20))
 
 
@@ -185,10 +185,11 @@ def test_a_constant_infectivity_is_the_si_model():
     model = km.Behavioural(lambda t: rate, kernels.Dirac(), 1, mu, 0.9, initial_force=lambda t: 0.003 * np.exp(-mu * t))
     infected = solve_ivp(lambda t, i: rate * i * (1 - i) - mu * i, (0, 100), [0.1], rtol=1e-10).y[0, -1]
     assert model.simulate(100, 0.01).force[-1] == approx(rate * infected, rel=1e-3)
+    # The growth rates are the slopes of the logistic equation at its two equilibria.
     assert model.stability().growth_rate == approx(mu - rate, rel=1e-9)
     assert model.stability(0.01).growth_rate == approx(mu - rate, rel=1e-2)
     assert model.stability(at="disease-free").growth_rate == approx(rate - mu, rel=1e-9)
-    assert replace(model, mortality=0.01).reproduction_number() == approx(3)
+    assert replace(model, mortality=0.01).reproduction_number() == approx(3)  # rate / mortality
     assert model.invariant_region().force == approx(2 * rate)  # mu R0, and a variation of `rate`
 
 
@@ -227,6 +228,6 @@ def test_an_inhibition_that_jumps_over_the_equilibrium_is_refused():
 
 def test_far_below_threshold_the_search_stops_soon_after_the_leading_root():
     model = km.Behavioural(kernels.Uniform(7, 14), kernels.Dirac(), 1, MU).scaled_to(0.003)
-    found = model.stability()
-    assert model.infectivity.laplace(found.growth_rate + MU) == approx(1, rel=1e-10)  # Euler and Lotka's equation
-    assert len(found.roots) <= 100
+    stability = model.stability()
+    assert model.infectivity.laplace(stability.growth_rate + MU) == approx(1, rel=1e-10)  # Euler and Lotka's equation
+    assert len(stability.roots) <= 100

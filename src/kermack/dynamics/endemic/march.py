@@ -1,4 +1,9 @@
-"""The step loops of the endemic model: the scheme, and two standard ones to compare it with."""
+"""The step loops of the endemic model: the scheme, and two standard ones to compare it with.
+
+The scheme is a non-standard finite difference (NSFD) method: losses from S are taken at the new node, and the integrals
+are rectangle sums over earlier nodes. Invariant: a step only adds, multiplies and divides numbers that are not
+negative, so S, F and M are never negative, whatever the step.
+"""
 
 import math
 
@@ -16,6 +21,9 @@ from kermack.quadrature.history_plan import LEAF
 # channels sum the new cases into F, and the messages into M.
 
 STEP, METHOD = 0.1, "nsfd"  # the defaults of a run
+_STEPS_PER_CHUNK = 32768  # between returns to Python; arbitrary
+_MOST_ITERATIONS = 200  # of the fixed-point iteration for beta in an implicit step; arbitrary
+_SETTLED = 1e-14  # the relative change in beta at which it stops: some tens of roundings
 
 
 @compiled(inline=True)
@@ -29,6 +37,7 @@ def _infect(
     message: float,
     demography: tuple[float, float, float],
 ) -> None:
+    """One step of the scheme: write F, M and the incidence at node n, S at n + 1, and the history's terms."""
     step, inflow, mortality = demography
     left = (out[0, U(n)] + step * inflow) / (1 + step * (mortality + beta * force))
     incidence = beta * left * force
@@ -46,6 +55,7 @@ def _built_in(
     start: int,
     stop: int,
 ) -> None:
+    """The steps from `start` to `stop`, for beta(M) = 1 / (1 + alpha M) and g(F) = F."""
     x, far, near = history.x, history.far, history.near
     for n in range(start, stop):
         if n % LEAF == 0:
@@ -56,7 +66,8 @@ def _built_in(
 
 
 def nsfd(history: History, out: Array, response: Response, atom: float, demography: tuple[float, float, float]) -> None:
-    for start, stop in chunks(out.shape[1] - 1, 1 << 15):
+    """Run the scheme: compiled for the built-in response, and in Python for any other."""
+    for start, stop in chunks(out.shape[1] - 1, _STEPS_PER_CHUNK):
         if response.alpha is not None:
             _built_in(history, out, response.alpha, atom, demography, start, stop)
             continue
@@ -82,26 +93,31 @@ def trapezoidal(
     g = response.message or float
     for n in range(out.shape[1] - 1):
         known, remembered = sums_before(history, n).tolist()
-        gain, now = (step * float(ends[0]), atom + float(ends[1])) if n else (0.0, atom)
         before, _, information, last = out[:, max(n - 1, 0)].tolist()
-        left, loss = before + step * (inflow - mortality * before - last) if n else before, 0.0
-        if n and not euler:
-            damping = 1 + step * mortality / 2
-            left, loss = (left + step * (mortality * before + last) / 2) / damping, step / 2 / damping
+        # In terms of this node's incidence i, S = left - loss i and F = known + gain i.
+        if n == 0:
+            left, loss, gain, present_weight = before, 0.0, 0.0, atom
+        else:
+            gain, present_weight = step * float(ends[0]), atom + float(ends[1])
+            left, loss = before + step * (inflow - mortality * before - last), 0.0
+            if not euler:
+                damping = 1 + step * mortality / 2
+                left, loss = (left + step * (mortality * before + last) / 2) / damping, step / 2 / damping
         beta, solved = math.nan, False
         with np.errstate(all="ignore"):
-            for _ in range(200):
+            for _ in range(_MOST_ITERATIONS):
                 beta, previous = float(response.inhibition(np.float64(information))), beta
-                if solved := abs(beta - previous) <= 1e-14 * abs(beta):
+                solved = abs(beta - previous) <= _SETTLED * abs(beta)
+                if solved:
                     break
                 incidence = trapezoidal_incidence(beta, left, loss, known, gain, last)
                 if math.isnan(incidence):
                     break
                 force = known + gain * incidence
                 message = float(g(np.float64(force)))
-                information = remembered + now * message
+                information = remembered + present_weight * message
         if not solved:
             return stop_at(n, step)
         out[:, n] = left - loss * incidence, force, information, incidence
-        history.x[:, n] = np.array([step * incidence, message]) * (1 if n else 0.5)
+        history.x[:, n] = np.array([step * incidence, message]) * (1 if n else 0.5)  # the first node has half weight
     return out.shape[1] - 1

@@ -35,6 +35,11 @@ if TYPE_CHECKING:
 
 _METHODS = ("nsfd", "euler-trapezoidal", "trapezoidal")
 _UNSCALED = 100  # an R0 above this is taken for that of a model that awaits `scaled_to`; arbitrary
+_MASS_TOLERANCE = 1e-6  # by which the mass of the memory may miss 1; arbitrary
+_LATE = 0.99  # a kernel's peak is sought where less than this share of its mass remains, past any pole at 0; arbitrary
+_AT_THRESHOLD = 1e-14  # an R0 this near to 1 is 1, to within rounding
+_XTOL, _RTOL, _MOST_ITERATIONS = 1e-300, 1e-15, 2000  # Brent's method, to full precision however small the force
+_RESIDUAL = 1e-6  # of the mortality: a larger residual at the equilibrium shows a jump; arbitrary
 
 
 class State(NamedTuple):
@@ -142,14 +147,14 @@ class Behavioural(Scalable, Model):
             check.store(self, _kernel=self.infectivity, _discount=self.mortality)
         if self.susceptible is not None:
             check.store(self, susceptible=check.number("susceptible", self.susceptible, high=population))
-        if abs(self.memory.integral - 1) > 1e-6:
+        if abs(self.memory.integral - 1) > _MASS_TOLERANCE:
             raise ModelError(f"memory must have mass 1, not {self.memory.integral:.8g}: divide it by its integral")
         for name in ("inhibition", "message", "initial_force", "initial_information"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise ModelError(f"{name} must be a function or None, not {getattr(self, name)!r}")
         number = check.number("population x the integral of infectivity", population * self._kernel.integral)
         if self._response.alpha is None:
-            peak = self._kernel._profile.values[self._kernel._profile.tail() < 0.99].max(initial=0)
+            peak = self._kernel._profile.values[self._kernel._profile.tail() < _LATE].max(initial=0)
             reach = number * (self.mortality + peak / (self._kernel.integral or 1))
             # An unscaled model says little of the forces that it will reach. Each result checks those that it does.
             self._response.validate(reach if number <= _UNSCALED else self.mortality)
@@ -183,8 +188,8 @@ class Behavioural(Scalable, Model):
         if force == math.inf:
             return State(self.population, force, force)
         t = np.append(0, memory._profile.t)
-        told = g(mu * missing * float(self._kernel(0)))
-        first = told * memory(t) if told else np.zeros(len(t))
+        first_message = g(mu * missing * float(self._kernel(0)))
+        first = first_message * memory(t) if first_message else np.zeros(len(t))
         if step is None:
             return State(self.population, force, max(g(force), float(np.max(first + g(force) * memory.cumulative(t)))))
         warn_if_step_distorts(self.reproduction_number(), self.reproduction_number(step), step)
@@ -208,9 +213,9 @@ class Behavioural(Scalable, Model):
             raise ModelError("with R0 = 0 there is no characteristic equation: infections end with the initial cases")
         if endemic is None or at not in (None, "endemic"):
             return analyse(transforms, self.mortality, number, 0.0, 0.0, 0.0)
-        feedback, doubt = self._response.feedback(endemic.force)
+        feedback, error = self._response.feedback(endemic.force)
         force = self._response.beta(endemic.information) * endemic.force
-        return analyse(transforms, self.mortality, 1.0, feedback, doubt, force)
+        return analyse(transforms, self.mortality, 1.0, feedback, error, force)
 
     def simulate(self, t_end: float, step: float = march.STEP, method: str = march.METHOD) -> EndemicRun:
         """Run the first-order scheme, which is positive and bounded at every step.
@@ -234,8 +239,9 @@ class Behavioural(Scalable, Model):
         delayed = method == "nsfd"
         default_force = self.initial_force is None
         # The scheme itself never looks at A(0), so with the user's own F_0 it may be infinite.
-        skip = int(delayed and not default_force)
-        infectivity = np.append([0.0] * skip, samples(self._kernel, step, len(t) - skip, first=skip))
+        first = 1 if delayed and not default_force else 0
+        infectivity = np.zeros(len(t))
+        infectivity[first:] = samples(self._kernel, step, len(t) - first, first=first)
         infectivity *= np.exp(-self._discount * t)
         memory = samples(self.memory, step, len(t))
         remembered = step * (transforms.memory_weight * np.append(0, memory[:-1]) if delayed else memory)
@@ -278,11 +284,14 @@ class Behavioural(Scalable, Model):
         return questions.measures(self)
 
     def _initial(self, name: str, t: Array, amount: float, shape: Array) -> Array:
+        """The initial term `name` at the times `t`: the user's function, or else `amount` times `shape`."""
         given = getattr(self, name)
         if given is None:
             return amount * shape[: len(t)]
         values = check.on_arrays(name, given, t)
-        for k in np.flatnonzero(~((values >= 0) & (values <= check.HUGE)))[:1]:
+        bad = np.flatnonzero(~((values >= 0) & (values <= check.HUGE)))
+        if bad.size:
+            k = bad[0]
             raise ModelError(f"{name} must be finite and not negative, but is {values[k]:g} at t = {t[k]:g}")
         return values
 
@@ -302,7 +311,7 @@ class Behavioural(Scalable, Model):
             )
         elif transforms.step is not None:
             warn_if_step_distorts(exact, number, transforms.step)
-        if number <= 1 + 1e-14:
+        if number <= 1 + _AT_THRESHOLD:
             return Equilibria(free, None)
         top = self.mortality * (number - 1)
         response.validate(top)  # monotone functions leave room for one equilibrium only
@@ -310,8 +319,8 @@ class Behavioural(Scalable, Model):
         def excess(force: float) -> float:
             return response.beta_or_zero(force) * (top - force + self.mortality) - self.mortality
 
-        force = top if excess(top) >= 0 else brentq(excess, 0, top, xtol=1e-300, rtol=1e-15, maxiter=2000)
-        if abs(excess(force)) > 1e-6 * self.mortality:
+        force = top if excess(top) >= 0 else brentq(excess, 0, top, xtol=_XTOL, rtol=_RTOL, maxiter=_MOST_ITERATIONS)
+        if abs(excess(force)) > _RESIDUAL * self.mortality:
             raise ModelError(
                 f"there is no equilibrium: inhibition or message jumps at F = {force:.6g}, where it would be"
             )

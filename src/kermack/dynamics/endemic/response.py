@@ -11,6 +11,14 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
 
+_ROUNDING = 1e-12  # the relative error allowed to a user's function; arbitrary
+_LEAST_SHARE, _TRIAL_FORCES = 1e-12, 400  # monotonicity is tested from this share of the largest force up; arbitrary
+_ONE_SIDED = np.array([-25, 48, -36, 16, -3])  # over 12 h, the forward difference of fourth order
+_LOG_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)  # in log F, tried in turn; arbitrary
+_SIDES_AGREE = 1e-8  # left and right derivatives this close show that there is no kink; arbitrary
+_DIFFERENCE_ROUNDING = 1e-14  # over h, the rounding error of a difference
+_TINY = 1e-300  # keeps a logarithm finite
+
 
 @dataclass(frozen=True)
 class Reciprocal:
@@ -31,6 +39,8 @@ class Reciprocal:
 
 @dataclass(frozen=True)
 class Response:
+    """The inhibition beta and the message g, with each value checked as it is used."""
+
     inhibition: Callable[..., Any]
     message: Callable[..., Any] | None
 
@@ -40,7 +50,7 @@ class Response:
         return self.inhibition.alpha if type(self.inhibition) is Reciprocal and self.message is None else None
 
     def beta(self, information: float) -> float:
-        return _value("inhibition", self.inhibition, information, 1 + 1e-12)
+        return _value("inhibition", self.inhibition, information, 1 + _ROUNDING)
 
     def beta_or_zero(self, force: float) -> float:
         """beta(g(F)) at a trial force. A formula such as 1 - M / 2 may run out beyond the forces that occur."""
@@ -56,9 +66,9 @@ class Response:
             return
         if self.g(0.0) != 0:
             raise ModelError(f"message must be 0 at 0, not {self.g(0.0):g}")
-        if abs(self.beta(0.0) - 1) > 1e-12:
+        if abs(self.beta(0.0) - 1) > _ROUNDING:
             raise ModelError(f"inhibition must be 1 at 0, not {self.beta(0.0):g}")
-        forces = np.append(0, force * np.geomspace(1e-12, 1, 400))
+        forces = np.append(0, force * np.geomspace(_LEAST_SHARE, 1, _TRIAL_FORCES))
         information, beta = [], []
         for x in forces.tolist():
             information.append(self.g(x))
@@ -74,14 +84,15 @@ class Response:
             return -self.alpha * force / (1 + self.alpha * force), 0.0
 
         def slopes(h: float) -> Array:
-            y = np.log([max(self.beta_or_zero(force * math.exp(k * h)), 1e-300) for k in range(-4, 5)])
-            sided = np.array([-25, 48, -36, 16, -3]) / (12 * h)
+            """The derivative from the right and from the left, by one-sided differences."""
+            y = np.log([max(self.beta_or_zero(force * math.exp(k * h)), _TINY) for k in range(-4, 5)])
+            sided = _ONE_SIDED / (12 * h)
             return np.array([y[4:] @ sided, -y[4::-1] @ sided])
 
-        for h in (1e-3, 1e-4, 1e-5, 1e-6):
+        for h in _LOG_STEPS:
             right, left = slopes(h)
-            if abs(right - left) <= 1e-8 * max(abs(right), 1):
-                return float(right + left) / 2, float(abs(right - left)) + 1e-14 / h
+            if abs(right - left) <= _SIDES_AGREE * max(abs(right), 1):
+                return float(right + left) / 2, float(abs(right - left)) + _DIFFERENCE_ROUNDING / h
         raise ModelError(
             f"stability needs inhibition and message to be differentiable at the equilibrium, F = {force:.6g}"
         )
@@ -104,7 +115,9 @@ def _value(name: str, function: Callable[..., Any], x: float, high: float) -> fl
 
 
 def _require_monotone(rule: str, x: Array, y: Array) -> None:
-    for k in np.flatnonzero(np.diff(y) < -1e-12 * np.abs(y[1:]))[:1]:
+    falls = np.flatnonzero(np.diff(y) < -_ROUNDING * np.abs(y[1:]))
+    if falls.size:
+        k = falls[0]
         raise ModelError(
             f"{rule}, but goes from {abs(y[k]):.6g} at {x[k]:.6g} to {abs(y[k + 1]):.6g} at {x[k + 1]:.6g}"
         )

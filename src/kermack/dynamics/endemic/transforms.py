@@ -11,10 +11,23 @@ from kermack._errors import ModelError
 from kermack.kernels.base import Kernel
 from kermack.kernels.grid import GridTransform, samples
 
-_MISSED = 1e-6
+_MISSED = 1e-6  # a grid that sees less than this share of a kernel's mass has missed it; arbitrary
 # A kernel that changes no faster than t to this power has lost its ripples in the transform by the frequency at
-# which a graded contour (see `roots.GRADING`) stops resolving them.
+# which a graded contour (see `contour.GRADING`) stops resolving them.
 _STEEP = 15
+
+# Bounding a transform. Values are arbitrary, unless a reason is given.
+_PAST_HORIZON = 1.01  # samples are kept up to this multiple of the age at which the kernel is negligible
+_LARGEST_EXPONENT = 600  # exp overflows at 709, and sums of these values must not
+_NEARLY_ALL = 0.999  # the share of the mass that comes before the longest lag
+_MARGIN = 1.1  # for what lies between the samples
+_SPLITS = 60  # about how many ages are tried for splitting the integral
+_NEGLIGIBLE = 1e-9  # of the largest weight: a steep flank below this does not count
+_TINY = 1e-300  # keeps a logarithm finite
+
+# Total variation. Values are arbitrary.
+_BESIDE_JUMP = 1e-13  # a jump is sampled at this relative distance on either side
+_ZOOMS, _ZOOM_POINTS = 5, 33  # each zoom narrows the bracket of a turning point 16 times
 
 
 class Lags(NamedTuple):
@@ -71,10 +84,12 @@ class Transforms:
 
     def envelopes(self, x: float, frequencies: Array, with_memory: bool) -> tuple[Array, Array, Lags]:
         """Bounds on both transforms for Re w >= x and |Im w| >= each frequency, and the lags that matter."""
-        a, lag = _envelope(self.kernels[0], x + self.discount, frequencies, self.step and self.step / 2)
+        # The scheme's sum over the infectivity leaves out age 0, and that over the memory does not.
+        first_age, first_memory = (None, None) if self.step is None else (self.step / 2, 0.0)
+        a, lag = _envelope(self.kernels[0], x + self.discount, frequencies, first_age)
         if not with_memory or self.atom == 1:
             return a / self.mass, np.ones(len(a)), lag
-        k, remembered = _envelope(self.kernels[1], x, frequencies, self.step and 0.0)
+        k, remembered = _envelope(self.kernels[1], x, frequencies, first_memory)
         delay = math.exp(-x * (self.step or 0))
         return a / self.mass, self.atom + self.memory_weight * delay * k, Lags(*map(max, lag, remembered))
 
@@ -90,25 +105,26 @@ def _envelope(kernel: Kernel, x: float, frequencies: Array, first: float | None)
     A sum over a grid that begins after `first` needs the variation alone.
     """
     profile = kernel._profile
-    keep = profile.t <= 1.01 * profile.horizon(x)
+    keep = profile.t <= _PAST_HORIZON * profile.horizon(x)
     t = profile.t[keep]
     with np.errstate(divide="ignore"):
-        tilted = np.exp(np.minimum(np.log(profile.values[keep]) - x * t, 600))
+        tilted = np.exp(np.minimum(np.log(profile.values[keep]) - x * t, _LARGEST_EXPONENT))
     variation = tilted + np.cumsum(np.abs(np.diff(tilted, append=0))[::-1])[::-1]
     mass = np.cumsum(np.maximum(tilted, np.append(0, tilted[:-1])) * np.diff(t, prepend=0))
-    lag = _lags(t[: np.argmax(mass >= 0.999 * mass[-1]) + 2], tilted, kernel.breakpoints)
-    margin = 1.1  # for what lies between the samples
+    lag = _lags(t[: np.argmax(mass >= _NEARLY_ALL * mass[-1]) + 2], tilted, kernel.breakpoints)
     if first is not None:
-        return margin * variation[max(int(np.searchsorted(t, first)) - 1, 0)] / frequencies, lag
-    splits = slice(None, None, max(len(t) // 60, 1))
-    head = np.maximum(mass[splits], kernel._cumulative(t[splits]) * np.exp(np.minimum(-x * t[splits], 0)) * (x <= 0))
-    return margin * (head + variation[splits] / frequencies[:, None]).min(axis=1), lag
+        return _MARGIN * variation[max(int(np.searchsorted(t, first)) - 1, 0)] / frequencies, lag
+    splits = slice(None, None, max(len(t) // _SPLITS, 1))
+    head = mass[splits]
+    if x <= 0:  # exp(-x t) >= 1, so the head is at least the kernel's own mass
+        head = np.maximum(head, kernel._cumulative(t[splits]))
+    return _MARGIN * (head + variation[splits] / frequencies[:, None]).min(axis=1), lag
 
 
 def _lags(t: Array, values: Array, breakpoints: tuple[float, ...]) -> Lags:
-    """From samples that end one past the longest lag."""
+    """The longest lag and the last sharp feature, from samples that end one past the longest lag."""
     weights = values[: len(t)] * t
-    logs = np.log(np.maximum(weights, 1e-9 * weights.max() + 1e-300))
+    logs = np.log(np.maximum(weights, _NEGLIGIBLE * weights.max() + _TINY))
     steep = t[1:][np.abs(np.diff(logs)) > _STEEP * np.diff(np.log(t))]
     longest = float(t[-2:][0])
     # A kernel that is cut off has its last jump just after nearly all of its mass.
@@ -123,20 +139,20 @@ def total_variation(kernel: Kernel, mortality: float) -> float:
         return kernel._density(t) * np.exp(-mortality * t)
 
     jumps = np.array(kernel.breakpoints)
-    t = np.union1d(np.append(0, kernel._profile.t), np.concatenate([jumps * (1 - 1e-13), jumps * (1 + 1e-13)]))
+    t = np.union1d(
+        np.append(0, kernel._profile.t), np.concatenate([jumps * (1 - _BESIDE_JUMP), jumps * (1 + _BESIDE_JUMP)])
+    )
     y = value(t)
     if y.max() == math.inf:
         return math.inf
     slopes = np.sign(np.diff(y))
     for k in np.flatnonzero(slopes[:-1] * slopes[1:] < 0) + 1:  # close in on each turning point
         lo, hi = t[k - 1], t[k + 1]
-        for _ in range(5):
-            x = np.linspace(lo, hi, 33)
-            found = slopes[k - 1] * value(x)
-            best = int(found.argmax())
-            lo, hi, y[k] = (
-                x[max(best - 1, 0)],
-                x[min(best + 1, 32)],
-                slopes[k - 1] * max(found[best], slopes[k - 1] * y[k]),
-            )
+        sign = slopes[k - 1]  # 1 at a maximum, -1 at a minimum
+        for _ in range(_ZOOMS):
+            x = np.linspace(lo, hi, _ZOOM_POINTS)
+            heights = sign * value(x)
+            best = int(heights.argmax())
+            lo, hi = x[max(best - 1, 0)], x[min(best + 1, _ZOOM_POINTS - 1)]
+            y[k] = sign * max(heights[best], sign * y[k])
     return float(np.abs(np.diff(y, append=0)).sum())
