@@ -8,6 +8,9 @@ from numpy.polynomial import chebyshev, legendre
 
 from kermack._checks import Array
 
+_FEW_POINTS = 200  # below about this many, the number of NumPy calls sets the time; the value is arbitrary
+_SAME_EDGE = 1e-14  # relative: some tens of roundings
+
 
 class Rule(NamedTuple):
     nodes: Array
@@ -18,7 +21,7 @@ class Rule(NamedTuple):
 
 @lru_cache(maxsize=128)
 def rule(n: int) -> Rule:
-    """The rule on n zeros, in increasing order."""
+    """Fejer's first rule on n zeros, in increasing order. Its matrices are exact for degrees below n."""
     angles = np.pi * (np.arange(n, 0, -1) - 0.5) / n
     to_coefficients = 2 / n * np.cos(np.outer(np.arange(n), angles))
     to_coefficients[0] /= 2
@@ -36,7 +39,7 @@ def gauss(n: int) -> tuple[Array, Array]:
 
 def polynomials(x: Array, n: int) -> Array:
     """The first n Chebyshev polynomials at points of [0, 1], along a new last axis."""
-    if x.size < 200:  # fewer NumPy calls than the recurrence
+    if x.size < _FEW_POINTS:  # fewer NumPy calls than the recurrence
         return np.cos(np.arccos(np.clip(2 * x - 1, -1, 1))[..., None] * np.arange(n))
     return chebyshev.chebvander(2 * x - 1, n - 1)
 
@@ -54,5 +57,5 @@ def spread(edges: Array, points: Array) -> Array:
 def merge_edges(*groups: Array) -> Array:
     """The sorted union, counting as one those edges that differ by rounding alone."""
     edges = np.unique(np.concatenate(groups))
-    keep = np.append(np.diff(edges) > 1e-14 * edges[1:], True)
+    keep = np.append(np.diff(edges) > _SAME_EDGE * edges[1:], True)
     return edges[keep]

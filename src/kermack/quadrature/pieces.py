@@ -1,4 +1,8 @@
-"""Integrals and the Laplace transform of a piecewise polynomial."""
+"""Integrals and the Laplace transform of a piecewise polynomial.
+
+The transform takes each cell by Gauss-Legendre quadrature where exp(-w t) varies slowly on it, and otherwise by
+repeated integration by parts, which ends, and is exact, for a polynomial. So its cost does not grow with |w|.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,28 +13,36 @@ from numpy.polynomial import chebyshev
 from kermack._checks import Array
 from kermack.quadrature.chebyshev import gauss, lagrange, polynomials, rule, spread
 
-_POINTS = 56
-_HEAD = 20
+_POINTS = 56  # of the Gauss rule on a cell; it must grow with _BY_PARTS
+_HEAD = 20  # Chebyshev nodes that interpolate exp(-w t) to rounding while |w| t is below _HEAD_SPAN
+_HEAD_SPAN = 4
 _BY_PARTS = 80.0  # |w| * width beyond which the Gauss rule no longer resolves exp(-w t)
+_CORNER_MASS = 1e-11  # a jump matters if, times the width of a cell, it is this share of the mass; arbitrary
+_KINK_DISCOUNT = 100  # a jump in the slope counts this much less; arbitrary
 
 
 @dataclass(frozen=True)
 class Pieces:
+    """A function p(t) that is a Chebyshev series on each cell between `edges`."""
+
     edges: Array
     coefficients: Array  # (cells, n), Chebyshev
 
     @cached_property
     def _weighted(self) -> Array:
+        """(cells, points): p at the Gauss nodes, times their weights."""
         nodes, weights = gauss(_POINTS)
         values = self.coefficients @ polynomials(nodes, self.coefficients.shape[1]).T
         return values * weights * np.diff(self.edges)[:, None]
 
     @property
     def masses(self) -> Array:
+        """The integral over each cell."""
         return self._weighted.sum(axis=1)
 
     @property
     def moment(self) -> float:
+        """INT t p(t) dt."""
         return float(np.sum(self._weighted * spread(self.edges, gauss(_POINTS)[0])))
 
     @property
@@ -39,8 +51,8 @@ class Pieces:
         widths = np.diff(self.edges)
         value, slope = self._derivatives[:, 0], self._derivatives[:, 1] / widths[:, None]
         span = np.minimum(widths[1:], widths[:-1])
-        jump = np.abs(value[1:, 0] - value[:-1, 1]) + np.abs(slope[1:, 0] - slope[:-1, 1]) * span / 100
-        return self.edges[1:-1][jump * span > 1e-11 * self.masses.sum()]
+        jump = np.abs(value[1:, 0] - value[:-1, 1]) + np.abs(slope[1:, 0] - slope[:-1, 1]) * span / _KINK_DISCOUNT
+        return self.edges[1:-1][jump * span > _CORNER_MASS * self.masses.sum()]
 
     def cumulative(self, t: Array) -> Array:
         """The integral up to each point of the flat array `t`."""
@@ -57,7 +69,7 @@ class Pieces:
         nodes, first = gauss(_POINTS)[0], 0
         if len(w) > _HEAD:
             # Over the many small cells near 0, exp(-w t) is one polynomial, so its values at a few nodes serve.
-            first = int(np.searchsorted(self.edges[1:] * np.abs(w).max(), 4))
+            first = int(np.searchsorted(self.edges[1:] * np.abs(w).max(), _HEAD_SPAN))
         if first:
             end = self.edges[first]
             weights = self._weighted[:first].ravel() @ lagrange(

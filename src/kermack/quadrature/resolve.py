@@ -1,4 +1,11 @@
-"""Cut an interval into cells on which given functions are polynomials, finding jumps and kinks on the way."""
+"""Adaptive piecewise Chebyshev interpolation with edge detection.
+
+An interval is cut into cells on which given functions are polynomials. A cell is accepted when the last Chebyshev
+coefficients are small and the interpolant matches further samples. Otherwise it is split: at a jump or kink if
+fourth differences locate one, and else near its middle.
+
+Invariant: the accepted cells, followed by the pending ones, cover the interval from left to right without a gap.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,13 +16,33 @@ from kermack._checks import EPS, Array
 from kermack.quadrature.chebyshev import polynomials, rule, spread
 
 NODES = 24
-_SIGNS = np.stack([(-1.0) ** np.arange(NODES), np.ones(NODES)])
-_ZOOM = np.linspace(0, 1, 65)
+_SIGNS = np.stack([(-1.0) ** np.arange(NODES), np.ones(NODES)])  # the Chebyshev polynomials at both ends
+_TAIL = 3  # last coefficients that measure the error: more than one, as symmetry makes every other one vanish
+_END_GAP = 1e-15  # of a cell's width: keeps its first sample off age 0; arbitrary
+_LEAST_WIDTH = 1e-290  # near underflow
+_CENTRAL = 0.4  # of the width: a misfit probe this near to the middle serves as the cut; arbitrary
+
+# Generous allowances for rounding. The multiples are arbitrary.
+_POINT_ROUNDING = 1000 * EPS  # of a node, relative to its age
+_LEAST_RELATIVE_WIDTH = 2000 * EPS  # a thinner cell is accepted as it is
+_END_ROUNDING = 200 * EPS  # how far from an edge its jump may lie
+_ZOOM_ROUNDING = 100 * EPS  # of the values and the ages in a zoom
+
+_ZOOM_STEPS = 64  # a fourth difference spans 4 of them, so each zoom is sixteenfold
+_ZOOM = np.linspace(0, 1, _ZOOM_STEPS + 1)
+_MAX_ZOOMS = 60  # arbitrary: 13 reach rounding, except beside age 0
+_SMOOTH_DECAY = 16**3.4  # a zoom divides a smooth fourth difference by 16^4, and a jump in f''' by 16^3
+_ROUGH_ZOOMS = 2  # a difference that outlasts more before it sinks into rounding marks a rough point; arbitrary
+_AT_END = 1e-4  # of a cell's width: a bracket this short that touches an end stands for that end; arbitrary
+_END_CUT = 4  # a cell with a singular end is cut at its width over this from that end; arbitrary
+_FLOAT_DIGITS = 17  # enough to tell any two floats apart
 
 Columns = Callable[[Array], Array]  # points -> (points, functions)
 
 
 class Resolution(NamedTuple):
+    """A Chebyshev series for each function on each cell."""
+
     edges: Array
     coefficients: Array  # (cells, NODES, functions)
     degree: Array  # for each function, the most coefficients that any cell needs
@@ -52,20 +79,20 @@ def resolve(
     """
     to_coefficients = rule(NODES).to_coefficients
     pending = _sampled(f, edges, clearance)
-    done, series, errors = [edges[0]], [], []
+    accepted, series, errors = [edges[0]], [], []
     degree = np.ones(probe_values.shape[1], dtype=int)
     while pending:
         lo, hi, first, last, values = pending.pop()
         width = hi - lo
         coefficients = to_coefficients @ values[:NODES]
         top, bottom = values[:NODES].max(axis=0), values[:NODES].min(axis=0)
-        rounding = 1000 * EPS * hi / width * (top - bottom)  # what rounding the points does to the values
+        rounding = _POINT_ROUNDING * hi / width * (top - bottom)  # what rounding the points does to the values
         allowed = rtol * np.maximum(top, -bottom) + rounding + floor / width
         if known_kinks is not None:
             allowed = np.where(((known_kinks >= lo) & (known_kinks <= hi)).any(axis=1), np.inf, allowed)
 
-        misfit = np.abs(coefficients[-3:]).max(axis=0)
-        window, clue = (first, last), None
+        misfit = np.abs(coefficients[-_TAIL:]).max(axis=0)
+        window, worst_probe = (first, last), None
         if (misfit <= allowed).all():
             ends = polynomials((np.array(window) - lo) / width, NODES) if clearance else _SIGNS
             misfit = np.maximum(misfit, np.abs(ends @ coefficients - values[NODES:]).max(axis=0))
@@ -74,12 +101,12 @@ def resolve(
                 gaps = np.abs(polynomials((probes[i:j] - lo) / width, NODES) @ coefficients - probe_values[i:j])
                 misfit = np.maximum(misfit, gaps.max(axis=0))
                 if (misfit > allowed).any():
-                    clue = float(probes[i + gaps[:, np.argmax(misfit > allowed)].argmax()])
-                    reach = min(width / (j - i), clue - first, last - clue)
-                    window = (clue - reach, clue + reach)
+                    worst_probe = float(probes[i + gaps[:, np.argmax(misfit > allowed)].argmax()])
+                    reach = min(width / (j - i), worst_probe - first, last - worst_probe)
+                    window = (worst_probe - reach, worst_probe + reach)
 
-        if (misfit <= allowed).all() or width <= 2000 * EPS * hi or width < 1e-290:
-            done.append(hi)
+        if (misfit <= allowed).all() or width <= _LEAST_RELATIVE_WIDTH * hi or width < _LEAST_WIDTH:
+            accepted.append(hi)
             series.append(coefficients)
             errors.append(np.where(np.isinf(allowed), 0, misfit * width))
             needed = np.abs(coefficients) > allowed
@@ -88,16 +115,20 @@ def resolve(
 
         column = int(np.argmax(misfit > allowed))
         rough = _rough_point(f, column, window, (first, last))
-        if len(done) + len(pending) > max_cells + len(edges):
+        if len(accepted) + len(pending) > max_cells + len(edges):
             raise UnresolvedError(lo + width / 2 if rough is None else rough, column)
         if rough is None:
-            cut = clue if clue is not None and abs(clue - lo - width / 2) < 0.4 * width else lo + width / 2
+            cut = lo + width / 2
+            if worst_probe is not None and abs(worst_probe - lo - width / 2) < _CENTRAL * width:
+                cut = worst_probe
         elif first < rough < last:
             cut = rough
-        else:  # singular at an end: close in on it geometrically
-            cut = lo + width / 4 if rough <= first else hi - width / 4
+        elif rough <= first:  # singular at an end: close in on it geometrically
+            cut = lo + width / _END_CUT
+        else:
+            cut = hi - width / _END_CUT
         pending += _sampled(f, np.array([lo, cut, hi]), clearance)
-    return Resolution(np.array(done), np.array(series), degree, np.array(errors))
+    return Resolution(np.array(accepted), np.array(series), degree, np.array(errors))
 
 
 def _sampled(f: Columns, edges: Array, clearance: float) -> list[tuple[float, float, float, float, Array]]:
@@ -105,16 +136,17 @@ def _sampled(f: Columns, edges: Array, clearance: float) -> list[tuple[float, fl
     nodes, lo, hi = rule(NODES).nodes, edges[:-1], edges[1:]
     width = hi - lo
     # Stay clear of the ends: a jump may sit there, a few roundings off.
-    first = lo + np.minimum(np.maximum(200 * EPS * lo, 1e-15 * width) + clearance, nodes[0] * width)
-    last = hi - np.minimum(200 * EPS * hi + clearance, nodes[0] * width)
+    first = lo + np.minimum(np.maximum(_END_ROUNDING * lo, _END_GAP * width) + clearance, nodes[0] * width)
+    last = hi - np.minimum(_END_ROUNDING * hi + clearance, nodes[0] * width)
     points = np.column_stack([spread(edges, nodes), first, last])
     values = f(points.ravel()).reshape(*points.shape, -1)
     return list(zip(lo.tolist(), hi.tolist(), first.tolist(), last.tolist(), values, strict=True))[::-1]
 
 
 def _rough_point(f: Columns, column: int, window: tuple[float, float], cell: tuple[float, float]) -> float | None:
-    found = rough_bracket(lambda x: f(x)[:, column], window, cell)
-    return None if found is None else shortest_decimal(*found)
+    """A jump or kink of one function within `window`, or None if it is smooth there."""
+    bracket = rough_bracket(lambda x: f(x)[:, column], window, cell)
+    return None if bracket is None else shortest_decimal(*bracket)
 
 
 def rough_bracket(
@@ -123,25 +155,26 @@ def rough_bracket(
     """Zoom in on the largest fourth difference: bounds on the point where it fails to shrink as if smooth, or None."""
     lo, hi = window
     previous = 0.0
-    for depth in range(60):
+    for depth in range(_MAX_ZOOMS):
         x = lo + (hi - lo) * _ZOOM
         y = f(x)
         differences = np.abs(np.diff(y, 4))
         k = int(differences.argmax())
-        noise = 100 * EPS * (np.abs(y).max() + (hi * np.median(np.abs(np.diff(y))) * 64 / (hi - lo) if hi > lo else 0))
+        age_times_slope = hi * np.median(np.abs(np.diff(y))) * _ZOOM_STEPS / (hi - lo) if hi > lo else 0
+        noise = _ZOOM_ROUNDING * (np.abs(y).max() + age_times_slope)
         if differences[k] <= noise:
-            return (lo, hi) if depth > 2 else None
-        if differences[k] < previous / 16**3.4:  # a sixteenfold zoom divides a smooth one by 16^4
+            return (lo, hi) if depth > _ROUGH_ZOOMS else None
+        if differences[k] < previous / _SMOOTH_DECAY:
             return None
         previous, lo, hi = differences[k], x[k], x[k + 4]
-        if hi - lo < 1e-4 * (cell[1] - cell[0]) and (lo <= cell[0] or hi >= cell[1]):
+        if hi - lo < _AT_END * (cell[1] - cell[0]) and (lo <= cell[0] or hi >= cell[1]):
             return (cell[0], cell[0]) if lo <= cell[0] else (cell[1], cell[1])
-        if hi - lo <= 100 * EPS * hi:
+        if hi - lo <= _ZOOM_ROUNDING * hi:
             break
     return lo, hi
 
 
 def shortest_decimal(lo: float, hi: float) -> float:
-    """People put jumps at round numbers, and round numbers line up with grids."""
-    candidates = (float(f"{(lo + hi) / 2:.{digits}g}") for digits in range(1, 18))
+    """The number in [lo, hi] with fewest digits: people put jumps at round numbers, which line up with grids."""
+    candidates = (float(f"{(lo + hi) / 2:.{digits}g}") for digits in range(1, _FLOAT_DIGITS + 1))
     return next(x for x in candidates if lo <= x <= hi)

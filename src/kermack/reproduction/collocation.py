@@ -1,8 +1,11 @@
-"""A model on one mesh: its transitions, its infection processes, and the matrices made of them.
+"""Piecewise Chebyshev collocation of the next-generation operator: a model on one mesh, and its matrices.
 
 Every infection process is a sum of products, rate(a, s) = SUM into_i(a) mixing[i, j] out_of_j(s), of
 functions that each live on one age class or cell. One generation therefore acts on the few amplitudes
-of the `into` functions, however many nodes a stiff model needs.
+of the `into` functions, however many nodes a stiff model needs. (An amplitude is the coefficient of
+one such basis function.)
+
+Invariant: the amplitudes of channel k occupy `spans[k]` in every vector and matrix.
 """
 
 from collections.abc import Sequence
@@ -22,6 +25,8 @@ from kermack.reproduction.transport import Transport
 
 @dataclass(frozen=True)
 class Mesh:
+    """Pieces of the age range, with `degree` Chebyshev nodes on each."""
+
     edges: Array  # of the pieces
     degree: int
     cells: Array  # a subset of the edges, between which the rates are smooth
@@ -29,19 +34,21 @@ class Mesh:
     thrift: int | None = None  # a lower degree for smooth ones, where the survey's would make too many amplitudes
     crease_degree: int | None = None  # for those with a crease, where it is below `degree`
 
-    def degree_for(self, process: Process, found: Survey) -> int:
+    def degree_for(self, process: Process, survey: Survey) -> int:
         """The amplitudes of a function of two ages on each cell, or on each piece if it has a crease."""
-        if process in found.creased:
+        if process in survey.creased:
             return self.crease_degree or self.degree
-        return min(self.thrift or self.degree, self.degree, found.degrees.get(process, self.degree) + self.spare)
+        return min(self.thrift or self.degree, self.degree, survey.degrees.get(process, self.degree) + self.spare)
 
     @property
     def ages(self) -> Array:
+        """(pieces, nodes): the collocation nodes."""
         # A hazard may be infinite at the last age, and a node of a very thin piece would round onto it.
         return np.minimum(spread(self.edges, rule(self.degree).nodes), self.edges[-1] * (1 - EPS))
 
     @property
     def weights(self) -> Array:
+        """(pieces, nodes): the quadrature weights."""
         return np.diff(self.edges)[:, None] * rule(self.degree).weights
 
 
@@ -67,7 +74,7 @@ def compartments_of(processes: Sequence[Process]) -> tuple[str, ...]:
 class Collocation:
     """The processes sampled on `mesh`. `discount` (pieces, compartments) is an extra removal rate."""
 
-    def __init__(self, processes: Sequence[Process], mesh: Mesh, found: Survey, discount: Array | None = None) -> None:
+    def __init__(self, processes: Sequence[Process], mesh: Mesh, survey: Survey, discount: Array | None = None) -> None:
         self.processes, self.mesh = processes, mesh
         self.index = {name: k for k, name in enumerate(compartments_of(processes))}
         ages = mesh.ages
@@ -84,7 +91,7 @@ class Collocation:
                 delta[c, c] -= discount[:, c, None]
         self.transport = Transport(np.diff(mesh.edges), delta, len(self.index))
         self.channels = [
-            Channel(p, self.index[p.source], self.index[p.target], *_sample(p, mesh, ages, found))
+            Channel(p, self.index[p.source], self.index[p.target], *_sample(p, mesh, ages, survey))
             for p in processes
             if not isinstance(p, Transition)
         ]
@@ -100,6 +107,8 @@ class Collocation:
         return mask
 
     def same_rates(self, other: "Collocation") -> bool:
+        """Whether every sampled rate is identical in both."""
+
         def samples(sampled: Collocation) -> list[Array]:
             return [*sampled.moves.values(), *(x for c in sampled.channels for x in (c.into, c.out_of, c.mixing))]
 
@@ -124,6 +133,7 @@ class Collocation:
         readings = [c.reading.swapaxes(1, 2) @ x[c.source] for c in self.channels]
         responses = np.concatenate([leaving, *readings], axis=1)
 
+        # March up the ages: `state` holds what enters the next piece, for a unit of each amplitude.
         matrix = np.zeros((self.size, self.size))
         for response, fed, read in zip(responses, np.hstack(feeds), np.hstack(reads), strict=True):
             outcome = response[:, :m] @ state
@@ -157,26 +167,27 @@ class Collocation:
 
 
 def _unfold(channel: Channel, values: Array) -> Array:
+    """(pieces, nodes, q) -> (all nodes, all amplitudes of the channel), with zeros outside its slots."""
     full = np.zeros((*values.shape[:2], len(channel.mixing)))
     np.put_along_axis(full, np.broadcast_to(channel.slots[:, None], values.shape), values, axis=2)
     return full.reshape(-1, len(channel.mixing))
 
 
-def _sample(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tuple[Array, Array, Array, Array, Array]:
+def _sample(process: Infection, mesh: Mesh, ages: Array, survey: Survey) -> tuple[Array, Array, Array, Array, Array]:
     """`into`, `out_of`, `slots`, `mixing` and `reading` of a Channel."""
-    if isinstance(process, Birth) or process not in found.creased:
-        into, out_of, slots, mixing = _factors(process, mesh, ages, found)
+    if isinstance(process, Birth) or process not in survey.creased:
+        into, out_of, slots, mixing = _factors(process, mesh, ages, survey)
         return into, out_of, slots, mixing, out_of * mesh.weights[..., None]
     # Across a crease the new cases inherit the thin layers of the old, so they need every piece of the mesh.
-    pieces, q = len(ages), mesh.degree_for(process, found)
+    pieces, q = len(ages), mesh.degree_for(process, survey)
     basis = np.tile(gauss_basis(rule(mesh.degree).nodes, q), (pieces, 1, 1))
-    mixing = project(process, mesh.edges, found.creased[process], q)
+    mixing = project(process, mesh.edges, survey.creased[process], q)
     # A projected crease is a polynomial of full degree, so the mesh's own rule would not integrate it against x.
     reading = np.diff(mesh.edges)[:, None, None] * exact_weights(mesh.degree, q)
     return age_factor(process, ages)[..., None] * basis, basis, np.arange(pieces * q).reshape(-1, q), mixing, reading
 
 
-def _factors(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tuple[Array, Array, Array, Array]:
+def _factors(process: Infection, mesh: Mesh, ages: Array, survey: Survey) -> tuple[Array, Array, Array, Array]:
     """`into`, `out_of`, `slots` and `mixing` of a process that has no crease."""
     factor = age_factor(process, ages)[..., None]
     first = np.zeros((len(ages), 1), dtype=int)
@@ -191,7 +202,7 @@ def _factors(process: Infection, mesh: Mesh, ages: Array, found: Survey) -> tupl
         member = np.ones_like(factor) * inside[:, None, None]
         return factor * member, member, np.where(inside, classes, 0)[:, None], process.rate.values
 
-    cells, q = mesh.cells, mesh.degree_for(process, found)
+    cells, q = mesh.cells, mesh.degree_for(process, survey)
     home = np.searchsorted(cells, middles) - 1
     local = (ages - cells[home, None]) / np.diff(cells)[home, None]
     if q == mesh.thrift:  # at Gauss nodes, the error in a reproduction number falls as if the degree were doubled

@@ -24,8 +24,8 @@ class Elasticities(Mapping[str, float]):
     and an infection has the value that it creates. Those of the counted routes add up to 1.
 
     >>> import kermack as km
-    >>> found = km.cases.hepatitis_b().elasticities()
-    >>> round(found["horizontal from carrier"], 4), round(float(found.by_age["clearance"].sum()), 4)
+    >>> by_process = km.cases.hepatitis_b().elasticities()
+    >>> round(by_process["horizontal from carrier"], 4), round(float(by_process.by_age["clearance"].sum()), 4)
     (0.2218, -0.0883)
     """
 

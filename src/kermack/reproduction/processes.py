@@ -144,7 +144,8 @@ def sample(name: str, rate: Rate, *ages: Array) -> Array:
         bad = ~((values >= 0) & (values < np.inf))
         # A difference of equal terms may round to just below zero.
         bad &= ~((values < 0) & (values > -4 * check.EPS * values.max(where=~bad, initial=0)))
-        for at in map(tuple, np.argwhere(bad)[:1]):
+        if bad.any():
+            at = tuple(np.argwhere(bad)[0])
             where = " from ".join(f"age {age[at]:.6g}" for age in np.broadcast_arrays(*ages))
             raise ModelError(f"{name} is {values[at]:g} at {where}: a rate must be finite and not negative")
         return np.maximum(values, 0)

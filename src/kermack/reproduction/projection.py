@@ -4,6 +4,8 @@ On each pair of pieces the rate is replaced by its least-squares polynomial, hel
 crease crosses the pair, these are the samples themselves. Elsewhere the creases cut the pair into trapezoids, and each
 is integrated by its own Gauss rule. The error in a reproduction number is then the product of those in its left
 and right eigenfunctions, so the faint kinks that the mesh does not follow cost little.
+
+Invariant: the trapezoids tile their pair of pieces, and no crease passes through one.
 """
 
 from functools import lru_cache
@@ -17,6 +19,7 @@ from kermack.reproduction.processes import Transmission, rate_of
 
 _EXTRA_NODES = 3  # beyond those that the basis needs, for the variation of the rate itself; arbitrary
 _POINTS_AT_ONCE = 30_000  # keeps the work within the processor's cache
+_OFFSET_ROUNDING = 8 * EPS  # of the age range: a crease within a few roundings of a corner does not cross the pair
 
 
 def gauss_basis(x: Array, q: int) -> Array:
@@ -35,7 +38,7 @@ def project(process: Transmission, edges: Array, offsets: Array, q: int) -> Arra
     """The projected rate at every pair of Gauss nodes of the pieces between `edges`."""
     nodes = spread(edges, gauss(q)[0])
     mixing = np.array(rate_of(process, nodes.reshape(-1, 1), nodes.reshape(1, -1)))
-    rounding = 8 * EPS * edges[-1]
+    rounding = _OFFSET_ROUNDING * edges[-1]
     # The creases that cross a pair of pieces are those from number `first` up to, and without, `last`.
     first = np.searchsorted(offsets, edges[:-1, None] - edges[1:] + rounding)
     last = np.searchsorted(offsets, edges[1:, None] - edges[:-1] - rounding)

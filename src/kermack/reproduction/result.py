@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from chebpy.chebfun import Chebfun
     from matplotlib.axes import Axes
 
-_MAX_DENSE = 20_000
+_MAX_DENSE = 20_000  # rows: each of the two matrices then takes 3.2 GB
 
 
 @dataclass(frozen=True, eq=False, repr=False)

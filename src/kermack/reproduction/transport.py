@@ -1,4 +1,10 @@
-"""Solve x' = delta(a) x + f(a) by collocation, piece by piece. This is the solve with I - J delta."""
+"""Solve x' = delta(a) x + f(a) by collocation, piece by piece. This is the solve with I - J delta.
+
+The equation is taken in its integral form, with J the spectral integration matrix of a piece. Compartments are solved
+by block forward substitution: each strongly connected set of them after the sets that feed it.
+
+Invariant: x is continuous, as what leaves one piece enters the next.
+"""
 
 from dataclasses import dataclass
 from graphlib import TopologicalSorter

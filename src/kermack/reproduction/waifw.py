@@ -12,6 +12,11 @@ from kermack.quadrature.chebyshev import gauss, merge_edges, spread
 from kermack.reproduction.processes import Birth, Rate, is_opaque, rate_of
 from kermack.reproduction.survey import survey
 
+_MAX_CONDITION = 1e12  # beyond it, fewer than four digits of the rates survive rounding
+_ROUNDING = 1e-12  # a negative rate this small against the largest counts as zero; arbitrary
+_FORCE_RTOL = 1e-12  # of the class means of a callable; arbitrary
+_GAUSS_POINTS = 16  # exact to degree 31, above that of the survey's polynomials
+
 
 def contacts_from_force(
     edges: ArrayLike, force: Rate | ArrayLike, recovery: float, pattern: str | ArrayLike = "max"
@@ -42,10 +47,10 @@ def contacts_from_force(
     system = np.zeros((n, n + 1))  # the last column gathers the entries without contact
     np.add.at(system, (np.arange(n)[:, None], slots), infectious)
     sizes = system[:, :n].max(axis=0)
-    if not sizes.all() or np.linalg.cond(system[:, :n] / sizes) > 1e12:
+    if not sizes.all() or np.linalg.cond(system[:, :n] / sizes) > _MAX_CONDITION:
         raise ModelError("this pattern and force of infection do not determine the rates: choose another pattern")
     rates = np.linalg.solve(system[:, :n], means)
-    if rates.min() < -1e-12 * rates.max():
+    if rates.min() < -_ROUNDING * rates.max():
         i = np.argwhere(slots == rates.argmin())[0, 0]
         raise ModelError(
             f"this pattern needs the negative rate {rates.min():.4g} for ages {edges[i]:g} to {edges[i + 1]:g} "
@@ -55,6 +60,7 @@ def contacts_from_force(
 
 
 def _class_means(edges: Array, force: Rate | ArrayLike) -> Array:
+    """The mean of the force of infection over each class."""
     if not callable(force):
         means = check.array("force", by_age("force", force, edges))
         if means.shape not in ((), (len(edges) - 1,)):
@@ -64,14 +70,15 @@ def _class_means(edges: Array, force: Rate | ArrayLike) -> Array:
     known = np.array([0, *getattr(force, "breakpoints", ())])
     cells = merge_edges(edges, known[known < edges[-1]])
     if is_opaque(force):
-        cells = survey([process], cells, 1e-12).cells
-    nodes, weights = gauss(16)
+        cells = survey([process], cells, _FORCE_RTOL).cells
+    nodes, weights = gauss(_GAUSS_POINTS)
     masses = np.diff(cells) * (rate_of(process, spread(cells, nodes)) @ weights)
     classes = np.searchsorted(edges, (cells[:-1] + cells[1:]) / 2)
     return np.bincount(classes, masses)[1:] / np.diff(edges)
 
 
 def _pattern(pattern: str | ArrayLike, n: int) -> Array:
+    """(n, n): which of the distinct rates stands at each entry, or -1 for none."""
     if isinstance(pattern, str):
         i, j = np.indices((n, n))
         named = {
