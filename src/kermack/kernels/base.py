@@ -13,9 +13,14 @@ from numpy.typing import ArrayLike
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
-from kermack.kernels.profile import Profile
+from kermack.kernels.profile import JUST_BEYOND, Profile
 from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.quadrature.pieces import Pieces
+
+_MILD_TILT = 3  # e-folds by which exp(-w t) may magnify the error of the plain table; arbitrary
+_BETWEEN_KNOTS = (np.arange(8) + 0.5) / 8  # the samples of a profile, as shares of each gap; arbitrary
+_BUMP_STEPS = np.arange(-12, 13)  # in widths: a normal density is down to 1e-31 of its peak at 12
+_OCTAVES = np.arange(-50, 41)  # about the centre of a bump; arbitrary
 
 
 class Kernel(ABC):
@@ -114,7 +119,9 @@ class Kernel(ABC):
 
     def _laplace(self, w: Array) -> Array:
         lowest = w.real.min(initial=0)
-        return (self._table if lowest * self._table.edges[-1] > -3 else self._profile.table(lowest)).laplace(w)
+        if lowest * self._table.edges[-1] > -_MILD_TILT:
+            return self._table.laplace(w)
+        return self._profile.table(lowest).laplace(w)
 
     def _grid_sum(self, step: float) -> Callable[[Array], Array] | None:
         """w -> step SUM_{n>=1} k(n step) exp(-w n step), if it has a closed form."""
@@ -136,14 +143,14 @@ class Kernel(ABC):
 
     @cached_property
     def _profile(self) -> Profile:
-        t = spread(self._knots, (np.arange(8) + 0.5) / 8).ravel()
-        t = np.union1d(np.append(t, 1.001 * self._knots[-1]), [b for b in self.breakpoints if b > 0])
+        t = spread(self._knots, _BETWEEN_KNOTS).ravel()
+        t = np.union1d(np.append(t, JUST_BEYOND * self._knots[-1]), [b for b in self.breakpoints if b > 0])
         return Profile(self._density, t, self._density(t), self.breakpoints)
 
     @cached_property
     def _table(self) -> Pieces:
-        found = self._profile.resolved(self._profile.horizon(power=1))
-        return Pieces(found.edges, found.coefficients[..., 0])
+        resolution = self._profile.resolved(self._profile.horizon(power=1))
+        return Pieces(resolution.edges, resolution.coefficients[..., 0])
 
     def _nonzero_integral(self, wanted: str = "mean") -> float:
         if not self.integral:
@@ -152,6 +159,7 @@ class Kernel(ABC):
 
 
 def _from_zero(function: Callable[[Array], Array], t: ArrayLike, before: float = 0.0) -> Any:
+    """`function` at ages of any shape, and `before` at the negative ones."""
     ages = check.floats("the age", t)
     if np.isnan(ages).any():
         raise ModelError("a kernel cannot be evaluated at the age NaN")
@@ -161,8 +169,8 @@ def _from_zero(function: Callable[[Array], Array], t: ArrayLike, before: float =
 
 def ladder(centre: float, width: float) -> Array:
     """Knots for a bump at `centre`: octaves towards 0 and infinity, and even steps across the bump."""
-    bump = centre + width * np.arange(-12, 13)
-    return merge_edges(np.zeros(1), centre * 2.0 ** np.arange(-50, 41), bump[bump > 0])
+    bump = centre + width * _BUMP_STEPS
+    return merge_edges(np.zeros(1), centre * 2.0**_OCTAVES, bump[bump > 0])
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,11 +12,24 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack.kernels.base import Kernel, ladder
 
+# The ranges of parameters that are accepted; arbitrary.
+_LEAST_VARIATION, _MOST_VARIATION = 1e-3, 10
+_LEAST_GAMMA_SHAPE, _MOST_GAMMA_SHAPE = 0.01, 10**6
+_MOST_MU, _LEAST_SIGMA, _MOST_SIGMA = 200, 1e-4, 3
+_LEAST_WEIBULL_SHAPE, _MOST_WEIBULL_SHAPE = 0.2, 2000
+
+_STIRLING_FROM = 100  # from here on, three terms of Stirling's series are exact to rounding
+_MOST_EULERIAN_SHAPE = 30  # for the closed form of a sum on a grid; arbitrary
+_TINY = 1e-300  # keeps a logarithm finite
+_SHAPE_XTOL = 1e-15  # a few roundings
+_MOST_HAZARD = 1e4  # exp(-hazard) has underflowed long before
+_LOG_HAZARDS = np.arange(-40, 7, 0.5)  # for knots: from a hazard lost in rounding to a survival near underflow
+
 
 def _moments(mean: float, sd: float) -> tuple[float, float]:
     """The mean and the coefficient of variation."""
     mean = check.positive("mean", mean)
-    return mean, check.number("sd / mean", check.positive("sd", sd) / mean, low=1e-3, high=10)
+    return mean, check.number("sd / mean", check.positive("sd", sd) / mean, low=_LEAST_VARIATION, high=_MOST_VARIATION)
 
 
 @dataclass(frozen=True)
@@ -32,7 +45,7 @@ class Gamma(Kernel):
     integral = 1.0
 
     def __post_init__(self) -> None:
-        shape = check.number("shape", self.shape, low=0.01, high=1e6)
+        shape = check.number("shape", self.shape, low=_LEAST_GAMMA_SHAPE, high=float(_MOST_GAMMA_SHAPE))
         check.store(self, shape=shape, scale=check.positive("scale", self.scale))
 
     @staticmethod
@@ -58,7 +71,7 @@ class Gamma(Kernel):
         if k == 0:
             return np.exp(-x) / self.scale
         with np.errstate(divide="ignore", over="ignore"):
-            if k < 100:
+            if k < _STIRLING_FROM:
                 return np.exp(k * np.log(x) - x - (math.lgamma(self.shape) + math.log(self.scale)))
             # Around the mode, and with Stirling's series, so that large terms never cancel.
             d = x / k - 1
@@ -76,12 +89,12 @@ class Gamma(Kernel):
             return np.exp(-self.shape * special.log1p(w * self.scale))
 
     def _grid_sum(self, step: float) -> Callable[[Array], Array] | None:
-        if not (self.shape.is_integer() and self.shape <= 30):
+        if not (self.shape.is_integer() and self.shape <= _MOST_EULERIAN_SHAPE):
             return None
         # SUM n^k q^n = q E_k(q) / (1 - q)^(k + 1), with E_k the Eulerian polynomial.
         k, x = int(self.shape) - 1, step / self.scale
         eulerian = [
-            sum((-1) ** i * math.comb(k + 1, i) * (m + 1 - i) ** k for i in range(m + 1)) for m in range(k or 1)
+            sum((-1) ** i * math.comb(k + 1, i) * (m + 1 - i) ** k for i in range(m + 1)) for m in range(max(k, 1))
         ]
         coefficients = np.array(eulerian, dtype=float) / math.factorial(k)
 
@@ -101,7 +114,7 @@ class Erlang(Gamma):
     """
 
     def __init__(self, n: int, rate: float) -> None:
-        super().__init__(check.integer("n", n, 1, 10**6), 1 / check.positive("rate", rate))
+        super().__init__(check.integer("n", n, 1, _MOST_GAMMA_SHAPE), 1 / check.positive("rate", rate))
 
     @property
     def n(self) -> int:
@@ -143,8 +156,8 @@ class Lognormal(Kernel):
     _abscissa = 0.0
 
     def __post_init__(self) -> None:
-        mu = check.number("mu", self.mu, low=-200, high=200)
-        check.store(self, mu=mu, sigma=check.number("sigma", self.sigma, low=1e-4, high=3))
+        mu = check.number("mu", self.mu, low=-_MOST_MU, high=_MOST_MU)
+        check.store(self, mu=mu, sigma=check.number("sigma", self.sigma, low=_LEAST_SIGMA, high=_MOST_SIGMA))
 
     @staticmethod
     def from_mean_sd(mean: float, sd: float) -> "Lognormal":
@@ -162,7 +175,7 @@ class Lognormal(Kernel):
         return ladder(math.exp(self.mu), math.exp(self.mu) * self.sigma)
 
     def _score(self, t: Array) -> Array:
-        return (np.log(np.maximum(t, 1e-300)) - self.mu) / self.sigma
+        return (np.log(np.maximum(t, _TINY)) - self.mu) / self.sigma
 
     def _density(self, t: Array) -> Array:
         z = self._score(t)
@@ -188,7 +201,7 @@ class Weibull(Kernel):
     integral = 1.0
 
     def __post_init__(self) -> None:
-        shape = check.number("shape", self.shape, low=0.2, high=2000)
+        shape = check.number("shape", self.shape, low=_LEAST_WEIBULL_SHAPE, high=_MOST_WEIBULL_SHAPE)
         check.store(self, shape=shape, scale=check.positive("scale", self.scale))
 
     @staticmethod
@@ -198,7 +211,12 @@ class Weibull(Kernel):
 
         mean, variation = _moments(mean, sd)
         target = math.log1p(variation**2)
-        shape = brentq(lambda k: math.lgamma(1 + 2 / k) - 2 * math.lgamma(1 + 1 / k) - target, 0.2, 2000, xtol=1e-15)
+        shape = brentq(
+            lambda k: math.lgamma(1 + 2 / k) - 2 * math.lgamma(1 + 1 / k) - target,
+            _LEAST_WEIBULL_SHAPE,
+            _MOST_WEIBULL_SHAPE,
+            xtol=_SHAPE_XTOL,
+        )
         return Weibull(shape, mean / math.gamma(1 + 1 / shape))
 
     @property
@@ -207,16 +225,16 @@ class Weibull(Kernel):
 
     @cached_property
     def _knots(self) -> Array:
-        far_side = self.scale * np.exp(np.arange(-40, 7, 0.5) / max(self.shape, 1))
+        far_side = self.scale * np.exp(_LOG_HAZARDS / max(self.shape, 1))
         return np.union1d(ladder(self.scale, self.scale / self.shape), far_side)
 
     def _hazard(self, t: Array) -> Array:
         with np.errstate(over="ignore"):
-            return np.minimum((t / self.scale) ** self.shape, 1e4)
+            return np.minimum((t / self.scale) ** self.shape, _MOST_HAZARD)
 
     def _density(self, t: Array) -> Array:
         with np.errstate(divide="ignore"):
-            x = np.minimum(t / self.scale, 1e4 ** (1 / self.shape))
+            x = np.minimum(t / self.scale, _MOST_HAZARD ** (1 / self.shape))
             return self.shape / self.scale * x ** (self.shape - 1) * np.exp(-self._hazard(t))
 
     def _cumulative(self, t: Array) -> Array:

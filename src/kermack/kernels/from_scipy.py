@@ -16,8 +16,15 @@ from kermack.quadrature.pieces import Pieces
 _MASS_TOLERANCE = 1e-7  # where SciPy has no formula for a cdf, it integrates to 1.5e-8
 _SEARCHES = 12  # for bumps that the scan missed; arbitrary
 _THIN = 1e-6  # of its age: a cell so narrow that only its mass matters
-_LAST_DAY = 100_000
+_LAST_DAY = 100_000  # arbitrary
+_SHORTER_TABLES = (100, 1000, 10_000)  # last days that are tried first; arbitrary
 _NEGLIGIBLE = 1e-15  # the tail that a table of days leaves out
+_DAILY_MASS_TOLERANCE = 1e-9  # arbitrary
+_SHAPE_DIGITS = 15  # drops rounding, so that a whole shape stays whole
+_QUANTILES = np.linspace(0.001, 0.999, 65)  # sampled besides the scan; arbitrary
+_CLOSING_IN = 2.0 ** -np.arange(1, 50)  # relative distances from a missed bump, down to rounding
+_BISECTIONS = 60  # from the whole scan down to rounding
+_WORTH_REPAIR = 1e-14  # the error in the mass of a cell; arbitrary
 
 
 def from_scipy(given: Any) -> Kernel:
@@ -35,7 +42,9 @@ def from_scipy(given: Any) -> Kernel:
                 raise ModelError(
                     f"the distribution has invalid parameters, or no mass at positive ages: support {lo:g} to {hi:g}"
                 )
-            return _by_day(given) if _is_discrete(given) else _as_gamma(given) or Distribution(given)
+            if _is_discrete(given):
+                return _by_day(given)
+            return _as_gamma(given) or Distribution(given)
     except (ModelError, ConvergenceError):
         raise
     except Exception as error:  # SciPy checks little until a distribution is used
@@ -60,9 +69,10 @@ def _is_discrete(given: Any) -> bool:
 
 
 def _by_day(given: Any) -> Tabulated:
-    last = next((day for day in (100, 1000, 10_000) if _beyond(given, day) <= _NEGLIGIBLE), _LAST_DAY)
+    """A discrete distribution as a table of daily masses."""
+    last = next((day for day in _SHORTER_TABLES if _beyond(given, day) <= _NEGLIGIBLE), _LAST_DAY)
     masses = given.pmf(np.arange(last + 2.0))
-    if not abs(masses.sum() - 1) < 1e-9:
+    if not abs(masses.sum() - 1) < _DAILY_MASS_TOLERANCE:
         raise ModelError(
             f"a discrete distribution must have its mass on the days 0 to {_LAST_DAY:,}, "
             f"but they hold {masses.sum():.10g} of it"
@@ -78,7 +88,7 @@ def _as_gamma(frozen: Any) -> Gamma | None:
         or frozen.support()[0] != 0
     ):
         return None
-    shape = float(f"{frozen.mean() ** 2 / frozen.var():.15g}")
+    shape = float(f"{frozen.mean() ** 2 / frozen.var():.{_SHAPE_DIGITS}g}")
     return Gamma(shape, frozen.mean() / shape)
 
 
@@ -92,7 +102,7 @@ class Distribution(Function):
     def __init__(self, frozen: Any) -> None:
         self._frozen = frozen
         lo, hi = map(float, frozen.support())
-        self._landmarks = _quantile(frozen, np.linspace(0.001, 0.999, 65))
+        self._landmarks = _quantile(frozen, _QUANTILES)
         mass = float(_beyond(frozen, 0))
         if not (mass > 0 and np.isfinite(self._landmarks).all()):
             raise ModelError("the distribution has invalid parameters, or no mass at positive ages")
@@ -102,9 +112,8 @@ class Distribution(Function):
                 return
             if self.integral > mass:
                 break
-            around = 2.0 ** -np.arange(1, 50)
             age = self._age_of_shortfall((mass - self.integral) / 2)
-            self._landmarks = np.concatenate([self._landmarks, age * (1 - around), age * (1 + around)])
+            self._landmarks = np.concatenate([self._landmarks, age * (1 - _CLOSING_IN), age * (1 + _CLOSING_IN)])
         raise ConvergenceError(
             f"the density of {self!r} integrates to {self.integral:.9g} over positive ages, but its cdf gives "
             f"{mass:.9g}. It is too narrow to resolve, or its pdf and its cdf disagree."
@@ -113,10 +122,13 @@ class Distribution(Function):
     def _age_of_shortfall(self, shortfall: float) -> float:
         """Where the table has fallen this far behind the cdf, by bisection of the logarithm."""
         lo, hi = self._profile.t[[0, -1]]
-        for _ in range(60):  # from the whole scan down to rounding
+        for _ in range(_BISECTIONS):
             middle = np.sqrt([lo * hi])
             behind = self._cumulative(middle) - self._table.cumulative(middle)
-            lo, hi = (lo, middle[0]) if behind[0] > shortfall else (middle[0], hi)
+            if behind[0] > shortfall:
+                hi = middle[0]
+            else:
+                lo = middle[0]
         return float(hi)
 
     def _pdf(self, t: Array) -> Array:
@@ -140,7 +152,7 @@ class Distribution(Function):
         missing, widths = np.diff(self._cumulative(table.edges)) - table.masses, np.diff(table.edges)
         # Much mass that is missing from a wide cell is a bump, and spreading it would hide that.
         at_pole = (widths < _THIN * table.edges[1:]) | (table.edges[:-1] == 0)
-        repair = (error > 1e-14) & (at_pole | (np.abs(missing) < _MASS_TOLERANCE))
+        repair = (error > _WORTH_REPAIR) & (at_pole | (np.abs(missing) < _MASS_TOLERANCE))
         coefficients[:, 0] += np.where(repair, missing / widths, 0)
         return Pieces(table.edges, coefficients)
 

@@ -10,12 +10,21 @@ from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.kernels.base import Kernel
 from kermack.kernels.function import Function
+from kermack.kernels.profile import MAX_EXPONENT
 from kermack.quadrature import gregory
 from kermack.quadrature.chebyshev import gauss
 
-_CHUNK = 1 << 15  # keeps the temporaries of a formula in cache
-_DIRECT_TERMS = 1 << 13
-_MAX_TERMS = 1 << 26
+_CHUNK = 2**15  # keeps the temporaries of a formula in cache
+_DIRECT_TERMS = 2**13  # a series this short is summed term by term; arbitrary
+_MAX_TERMS = 2**26  # half a gigabyte
+_NEAR_SUBNORMAL = 1e-305  # smaller samples become zero, as subnormal numbers are slow
+_ROUGH_POINTS = 12  # of the Gauss rule that `Kernel._knots` promises to serve
+_SMOOTH_POINTS, _SMOOTH_GAP = 3, 64  # the rule where the knots are at least this many steps apart; arbitrary
+_THIN = 1e-8  # of a step: a part of a cell for which only the mass matters; arbitrary
+_SERIES_GAP = 32  # a tail is smooth once its knots are this many steps apart; arbitrary
+_SWITCH_WIDTH = 40  # in steps: the standard deviation of the switch from the sum to the integral; arbitrary
+_SWITCH_SPAN = 10  # in those deviations: the normal tail beyond is 1e-23
+_LONG_TAIL = 4  # the switch is used if the kernel lasts this many times its age; arbitrary
 
 
 def samples(kernel: Kernel, step: float, count: int, *, first: int = 0) -> Array:
@@ -29,29 +38,33 @@ def samples(kernel: Kernel, step: float, count: int, *, first: int = 0) -> Array
             f"{kernel!r} is infinite at age {(first + values.argmax()) * step:g}, where a scheme with a fixed step "
             "samples it. Make it finite there; or, for a closed model, leave out step= and method=."
         )
-    values[values < 1e-305] = 0  # subnormal numbers are slow
+    values[values < _NEAR_SUBNORMAL] = 0
     return values
 
 
 def cell_moments(kernel: Kernel, step: float, count: int) -> tuple[Array, Array]:
-    """On each of `count` cells, the integrals of k against the falling and the rising half of a hat function."""
+    """On each of `count` cells, the integrals of k against the falling and the rising half of a hat function.
+
+    These are the weights of product integration, by composite Gauss-Legendre quadrature.
+    Invariant: the two add up to the mass of the cell.
+    """
     knots = kernel._knots
     grid = np.arange(count + 1) * step
     # A cell that is small against the distance between knots needs few points; the rest are cut at the knots.
     home = np.searchsorted(knots, grid, side="right")
     gaps = np.append(np.diff(knots), np.inf)
-    rough = (home[:-1] != home[1:]) | (gaps[home[:-1] - 1] < 64 * step)
+    rough = (home[:-1] != home[1:]) | (gaps[home[:-1] - 1] < _SMOOTH_GAP * step)
     falling, rising = np.empty(count), np.empty(count)
-    x, w = gauss(3)
+    x, w = gauss(_SMOOTH_POINTS)
     for start in range(0, count, _CHUNK):
         cells = slice(start, min(start + _CHUNK, count))
-        values = kernel._density((grid[cells, None] + step * x).ravel()).reshape(-1, 3)
+        values = kernel._density((grid[cells, None] + step * x).ravel()).reshape(-1, _SMOOTH_POINTS)
         values[rough[cells]] = 0
         falling[cells], rising[cells] = values @ (step * w * (1 - x)), values @ (step * w * x)
 
     cuts = np.union1d(knots[knots < grid[-1]], np.concatenate([grid[:-1][rough], grid[1:][rough]]))
     cell = np.searchsorted(grid, cuts[:-1], side="right") - 1
-    x, w = gauss(12)
+    x, w = gauss(_ROUGH_POINTS)
     lo, hi, cell = cuts[:-1][rough[cell]], cuts[1:][rough[cell]], cell[rough[cell]]
     # As shares of the cell, so that the rounding of the grid puts no noise in the weights.
     begin, end = (lo - grid[cell]) / step, np.where(hi == grid[cell + 1], 1, (hi - grid[cell]) / step)
@@ -59,7 +72,7 @@ def cell_moments(kernel: Kernel, step: float, count: int) -> tuple[Array, Array]
     t = lo[:, None] + (hi - lo)[:, None] * x
     values = kernel._density(t.ravel()).reshape(t.shape) * (step * np.maximum(end - begin, 0))[:, None]
     # Beside an infinite density no rule will do, but there the part is so thin that only its mass matters.
-    thin = np.flatnonzero(hi - lo < 1e-8 * step)
+    thin = np.flatnonzero(hi - lo < _THIN * step)
     if thin.size:
         values[thin] = np.maximum(kernel._cumulative(hi[thin]) - kernel._cumulative(lo[thin]), 0)[:, None]
     falling += np.bincount(cell, (values * (1 - position)) @ w, count)
@@ -72,7 +85,7 @@ class GridTransform:
 
     def __init__(self, kernel: Kernel, step: float) -> None:
         self.parts: list[tuple[float, Callable[[Array], Array]]] = []
-        self.reach = -600 / step
+        self.reach = -MAX_EXPONENT / step
         for weight, part in kernel._terms:
             closed = part._grid_sum(step)
             self.parts.append((weight, closed or _Series(part, step)))
@@ -105,14 +118,14 @@ class _Series:
         kernel, step = self.kernel, self.step
         end = kernel._profile.horizon(lowest)
         knots = kernel._knots[kernel._knots <= end]
-        smooth_from = max(*knots[1:][np.diff(knots) < 32 * step], *kernel.breakpoints, 0.0, 0.0)
-        centre, width = smooth_from + 400 * step, 40 * step
-        split = end > max(_DIRECT_TERMS * step, 4 * centre)
-        count = math.ceil((centre + 10 * width if split else end) / step)
+        smooth_from = max([*knots[1:][np.diff(knots) < _SERIES_GAP * step], *kernel.breakpoints, 0.0])
+        centre, width = smooth_from + _SWITCH_SPAN * _SWITCH_WIDTH * step, _SWITCH_WIDTH * step
+        split = end > max(_DIRECT_TERMS * step, _LONG_TAIL * centre)
+        count = math.ceil((centre + _SWITCH_SPAN * width if split else end) / step)
         if count > _MAX_TERMS:
             raise ModelError(f"step={step:g} puts {count:,} points on {kernel!r}: use a larger step, or none")
         columns = math.isqrt(count) + 1
-        terms = np.zeros(columns * -(-count // columns))
+        terms = np.zeros(columns * math.ceil(count / columns))
         terms[:count] = step * samples(kernel, step, count, first=1)
         self.tail = None
         if split:
@@ -120,7 +133,7 @@ class _Series:
             terms *= ndtr((centre - np.arange(1, len(terms) + 1) * step) / width)
             self.tail = Function(
                 lambda t: np.where(t > smooth_from, kernel._density(t) * ndtr((t - centre) / width), 0),
-                breakpoints=[centre - 10 * width, centre, centre + 10 * width],
+                breakpoints=[centre - _SWITCH_SPAN * width, centre, centre + _SWITCH_SPAN * width],
                 support=end if lowest < 0 else math.inf,  # tilted, a heavy tail would turn up again beyond it
             )
         self.lowest, self.terms = lowest, terms.reshape(-1, columns)
@@ -129,5 +142,6 @@ class _Series:
 def gregory_transform(kernel: Kernel, step: float, order: int) -> tuple[Callable[[Array], Array], float]:
     """The Laplace transform as Gregory's rule sums it, and the rate above which that sum converges."""
     interior, nodes = GridTransform(kernel, step), np.arange(order - 1)
-    ends = step * samples(kernel, step, order - 1) * (gregory.corrections(order) + (nodes == 0))
+    weights = gregory.corrections(order) + np.where(nodes == 0, 1, 0)  # the interior sum leaves out age 0
+    ends = step * samples(kernel, step, order - 1) * weights
     return lambda w: interior(w) + np.exp(-np.outer(w, step * nodes)) @ ends, interior.reach

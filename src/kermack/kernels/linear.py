@@ -10,7 +10,16 @@ from kermack import _checks as check
 from kermack._checks import EPS, Array
 from kermack._errors import ModelError
 from kermack.kernels.base import Kernel
+from kermack.kernels.profile import MAX_EXPONENT
 from kermack.quadrature.chebyshev import gauss
+
+_JUST_BEFORE = 1 - 4 * EPS  # a grid point such as 70 * 0.1 may fall a rounding short of the edge that it stands for
+_CANCELS = 0.5  # |w| * width below which the closed form of the transform loses digits
+_GAUSS_POINTS = 6  # integrate to rounding below that
+_LEAST_WIDTH = 1e-12  # of a density, relative to its age; arbitrary
+_EVEN_SPACING = 1e-6  # the relative difference allowed between gaps; arbitrary
+_TILT_BRACKET = (-1e-9, 100)  # e-folds per gap, from just below no tilt; arbitrary
+_TILT_XTOL = 1e-15  # a few roundings
 
 
 class PiecewiseLinear(Kernel):
@@ -38,21 +47,21 @@ class PiecewiseLinear(Kernel):
 
     @property
     def _abscissa(self) -> float:
-        return -600 / self._edges[-1]  # where exp(-w t) would overflow
+        return -MAX_EXPONENT / self._edges[-1]  # where exp(-w t) would overflow
 
     @cached_property
     def _knots(self) -> Array:
         return np.union1d(0, self._edges)
 
     def _place(self, t: Array) -> tuple[Array, Array]:
-        # A grid point such as 70 * 0.1 may fall a rounding short of the edge that it stands for.
-        cell = np.searchsorted(self._edges * (1 - 4 * EPS), t, side="right") - 1
+        """The cell of each age, and the share of that cell that lies before it."""
+        cell = np.searchsorted(self._edges * _JUST_BEFORE, t, side="right") - 1
         inside = np.clip(cell, 0, len(self._widths) - 1)
         return cell, np.clip((t - self._edges[inside]) / self._widths[inside], 0, 1)
 
     def _density(self, t: Array) -> Array:
         values = np.zeros(len(t))
-        on = np.flatnonzero((t >= self._edges[0] * (1 - 4 * EPS)) & (t < self._edges[-1] * (1 - 4 * EPS)))
+        on = np.flatnonzero((t >= self._edges[0] * _JUST_BEFORE) & (t < self._edges[-1] * _JUST_BEFORE))
         cell, x = self._place(t[on])
         values[on] = self._left[cell] * (1 - x) + self._right[cell] * x
         return values
@@ -74,12 +83,12 @@ class PiecewiseLinear(Kernel):
 
     def _laplace(self, w: Array) -> Array:
         z = w[:, None] * self._widths
-        small = np.abs(z) < 0.5
+        small = np.abs(z) < _CANCELS
         safe = np.where(small, 1, z)
         flat = -np.expm1(-safe) / safe
         rising = (flat - np.exp(-safe)) / safe
         if small.any():  # the closed forms cancel here
-            x, weights = gauss(6)
+            x, weights = gauss(_GAUSS_POINTS)
             terms = np.exp(-z[small][:, None] * x)
             flat[small], rising[small] = terms @ weights, terms @ (weights * x)
         cells = self._left * (flat - rising) + self._right * rising
@@ -98,7 +107,7 @@ class Uniform(PiecewiseLinear):
 
     def __init__(self, lo: float, hi: float) -> None:
         lo = check.number("lo", lo)
-        hi = check.number("hi", check.positive("hi", hi), low=lo * (1 + 1e-12), above=True)
+        hi = check.number("hi", check.positive("hi", hi), low=lo * (1 + _LEAST_WIDTH), above=True)
         height = np.array([1 / (hi - lo)])
         super().__init__(np.array([lo, hi]), height, height, f"Uniform({lo:g}, {hi:g})")
 
@@ -120,7 +129,7 @@ class Trapezoid(PiecewiseLinear):
     def __init__(self, t1: float, t2: float, t3: float, t4: float) -> None:
         t = np.array([check.number(f"t{k}", x) for k, x in enumerate((t1, t2, t3, t4), start=1)])
         text = f"Trapezoid({', '.join(f'{x:g}' for x in t)})"
-        if np.any(np.diff(t) < 0) or t[3] - t[0] <= max(1e-12 * t[3], 1 / check.HUGE):
+        if np.any(np.diff(t) < 0) or t[3] - t[0] <= max(_LEAST_WIDTH * t[3], 1 / check.HUGE):
             raise ModelError(f"{text} needs t1 <= t2 <= t3 <= t4, and t1 < t4")
         height = 2 / (t[3] + t[2] - t[1] - t[0])
         super().__init__(t, np.array([0, height, height]), np.array([height, height, 0]), text)
@@ -158,7 +167,7 @@ class Tabulated(PiecewiseLinear):
             raise ModelError(f"a table needs a mass for each day, not all zero: got {len(t)} days, {len(p)} masses")
         gaps = np.diff(check.increasing("days", t)) if len(t) > 1 else np.ones(1)
         gap = float(gaps.min())
-        if gaps.max() > gap * (1 + 1e-6):
+        if gaps.max() > gap * (1 + _EVEN_SPACING):
             k = gaps.argmax()
             raise ModelError(f"days must be evenly spaced, but {t[k + 1]:g} follows {t[k]:g}: give every day a mass")
         knots = np.concatenate([[max(t[0] - gap, 0)], t, [t[-1] + gap]])
@@ -167,8 +176,8 @@ class Tabulated(PiecewiseLinear):
             offsets = (centres - p @ t / p.sum()) / gap
             if offsets[0] >= 0:
                 raise ModelError(f"nearly all of the mass is on day {t[0]:g}: tabulate in a shorter unit of time")
-            tilt = brentq(lambda c: p * np.exp(-c * (offsets - offsets[0])) @ offsets, -1e-9, 100, xtol=1e-15)
+            tilt = brentq(lambda c: p * np.exp(-c * (offsets - offsets[0])) @ offsets, *_TILT_BRACKET, xtol=_TILT_XTOL)
             tilted = p * np.exp(-tilt * (offsets - offsets[0]))
             p = tilted * (p.sum() / tilted.sum())
-        skip = int(t[0] == 0)
+        skip = 1 if t[0] == 0 else 0  # day 0 has no knot before it
         return Tabulated(knots[skip:], np.concatenate([[0], p / areas, [0]])[skip:])

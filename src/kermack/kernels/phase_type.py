@@ -14,7 +14,9 @@ from kermack._labels import by_group, labels_of, order_of
 from kermack.kernels.base import Kernel, ladder
 from kermack.numerics.perron import perron_root, reached_from
 
-_TERMS = 20
+_TERMS = 20  # of the Taylor series, besides one for each compartment: 1 / 20! is below rounding
+_LEAST_DECAY = 1e-12  # of the fastest rate: a slower decay is taken for none; arbitrary
+_LAST_FOLD, _FOLDS_PER_COMPARTMENT = 1000, 10  # e-folds of decay after which the kernel has underflowed; generous
 
 
 class PhaseType(Kernel):
@@ -49,7 +51,7 @@ class PhaseType(Kernel):
         self._u, self._sigma, self._v = u[used], sigma[np.ix_(used, used)], v[used]
         self._fastest = float(np.abs(self._sigma).sum(axis=0).max())
         self._decay = self._fastest - perron_root(self._sigma + self._fastest * np.eye(used.sum()))
-        if self._decay <= 1e-12 * self._fastest:
+        if self._decay <= _LEAST_DECAY * self._fastest:
             raise ModelError("the kernel is not integrable: under this Sigma, some cases stay infectious for ever")
         self._time_in = np.linalg.solve(-self._sigma, self._v)
 
@@ -83,16 +85,23 @@ class PhaseType(Kernel):
         return self._along(self._u, self._sigma, np.maximum(self._time_in, 0), t) / self.integral
 
     def _along(self, u: Array, sigma: Array, v: Array, t: Array) -> Array:
-        """u exp(t sigma) v from sums of non-negative terms alone, so that the tail keeps its digits."""
+        """u exp(t sigma) v from sums of non-negative terms alone, so that the tail keeps its digits.
+
+        This is uniformisation. With time in units of 1 / `_fastest`, exp(t sigma) = exp(-t) exp(t hop), where
+        hop is non-negative. Whole units are taken by repeated squaring, and the rest by the Taylor series.
+        """
         hop = np.eye(len(u)) + sigma / self._fastest
         series = [np.eye(len(u))]
         for k in range(1, _TERMS + len(u)):
             series.append(hop @ series[-1] / k)
-        whole, part = np.divmod(np.minimum(t, (1000 + 10 * len(u)) / self._decay) * self._fastest, 1)
+        last_age = (_LAST_FOLD + _FOLDS_PER_COMPARTMENT * len(u)) / self._decay
+        whole, part = np.divmod(np.minimum(t, last_age) * self._fastest, 1)
         anchors, home = np.unique(whole.astype(np.int64), return_inverse=True)
         states, power = np.tile(v, (len(anchors), 1)), np.sum(series, axis=0) / math.e
-        for bit in range(int(anchors.max(initial=0)).bit_length()):
-            odd = (anchors >> bit) & 1 == 1
+        remaining = anchors
+        while remaining.any():
+            odd = remaining % 2 == 1
+            remaining = remaining // 2
             states[odd] = states[odd] @ power.T
             power = power @ power
         values = np.zeros(len(t))

@@ -38,7 +38,9 @@ class Steps:
             raise ModelError(
                 f"Steps has {n + 1} edges, so its values need shape ({n},) or ({n}, {n}), not {values.shape}"
             )
-        for at in np.argwhere(~((values >= 0) & (values <= check.HUGE)))[:1]:
+        bad = ~((values >= 0) & (values <= check.HUGE))
+        if bad.any():
+            at = np.argwhere(bad)[0]
             ages = " from ".join(f"ages {edges[k]:g} to {edges[k + 1]:g}" for k in at)
             raise ModelError(f"Steps is {values[tuple(at)]:g} at {ages}: a rate must be finite and not negative")
         values.flags.writeable = False
