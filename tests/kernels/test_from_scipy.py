@@ -42,6 +42,7 @@ def test_both_kinds_of_binomial_give_one_epidemic():
 
 @pytest.mark.parametrize("given", [stats.norm(4, 4.75), 4.75 * stats.Normal() + 4])
 def test_mass_before_age_zero_gets_a_warning(given):
+    # Closed form: the normal mass above 0.
     with pytest.warns(km.ModelWarning, match="infectivity.*0.8001, not 1.*not rescaled"):
         assert as_kernel("infectivity", given).integral == approx(math.erfc(-4 / 4.75 / math.sqrt(2)) / 2)
 

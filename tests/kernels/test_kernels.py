@@ -48,7 +48,7 @@ def integral(kernel, weight, upto=3000.0):
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
-def test_against_quadrature(kernel):
+def test_integrals_agree_with_adaptive_quadrature(kernel):
     assert kernel.integral == approx(integral(kernel, lambda t: 1), rel=1e-8)
     assert kernel.mean * kernel.integral == approx(integral(kernel, lambda t: t), rel=1e-8)
     assert kernel.cumulative(4.2) == approx(integral(kernel, lambda t: 1, 4.2), rel=1e-8)
@@ -97,6 +97,7 @@ def test_survival_keeps_its_digits_in_the_tail(kernel, age, closed_form):
 
 @pytest.mark.parametrize("residue", [-4e-16, 4e-16])
 def test_a_tail_that_settles_on_a_rounding_error_is_zero(residue):
+    # Closed form: exp(-t / 5) has integral 5 and mean 5.
     kernel = as_kernel("k", lambda t: np.exp(-t / 5) + residue)
     assert (kernel.integral, kernel.mean) == approx((5, 5), rel=1e-12)
     with pytest.raises(km.ModelError, match="negative|not integrable"):
@@ -105,7 +106,7 @@ def test_a_tail_that_settles_on_a_rounding_error_is_zero(residue):
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("step", [0.013, 3.1])
-def test_cell_moments(kernel, step):
+def test_cell_moments_add_up_to_the_mass_and_the_first_moment(kernel, step):
     count = round(40 / step)
     falling, rising = cell_moments(kernel, step, count)
     assert np.cumsum(falling + rising) == approx(kernel.cumulative(step * np.arange(1, count + 1)), abs=1e-9)
@@ -114,7 +115,7 @@ def test_cell_moments(kernel, step):
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
-def test_grid_transform(kernel):
+def test_the_grid_transform_agrees_with_a_direct_sum(kernel):
     t, w = 0.3 * np.arange(1, 20000), np.array([0, -0.002 + 0.5j, 0.2 + 10j])
     w = w[w.real > GridTransform(kernel, 0.3).reach]
     assert GridTransform(kernel, 0.3)(w) == approx(0.3 * np.exp(-np.outer(w, t)) @ kernel(t), rel=1e-11, abs=1e-14)
@@ -122,11 +123,13 @@ def test_grid_transform(kernel):
 
 @pytest.mark.parametrize("step", [1e-6, 0.01, 2])
 def test_grid_transform_of_a_heavy_tail(step):
+    # Closed form: the sum is a trigamma function.
     total = GridTransform(k.Function(lambda t: 1 / (1 + t) ** 2), step)(np.zeros(1))
     assert total == approx(special.polygamma(1, 1 + 1 / step) / step, rel=1e-12)
 
 
-def test_heavy_tails():
+def test_a_power_law_tail_is_integrated_to_infinity():
+    # Closed forms: (1 + t)^-p has integral 1 / (p - 1) and mean 1 / (p - 2).
     kernel = k.Function(lambda t: 1 / (1 + t) ** 2)
     assert kernel.integral == approx(1, rel=1e-13)
     assert kernel.mean == math.inf
@@ -139,7 +142,8 @@ def test_heavy_tails():
 
 
 @pytest.mark.parametrize(("mean", "sd"), [(24, 0.5), (700, 0.2), (1e-5, 1e-7), (3e6, 1e4)])
-def test_narrow_bumps(mean, sd):
+def test_a_narrow_bump_is_resolved(mean, sd):
+    # Closed forms of the normal density.
     kernel = k.Function(lambda t: np.exp(-(((t - mean) / sd) ** 2) / 2) / (sd * math.sqrt(2 * math.pi)))
     assert (kernel.integral, kernel.mean) == approx((1, mean), rel=1e-11)
     for w in (1 / mean, -8 / mean, 1j / sd):
@@ -147,23 +151,27 @@ def test_narrow_bumps(mean, sd):
 
 
 def test_a_callable_keeps_its_tail_left_of_zero():
+    # Closed form: the transform is (1 + 10 w)^-0.5.
     kernel = k.Function(lambda t: np.exp(-t / 10) / np.sqrt(10 * math.pi * t))
     assert kernel.laplace([-0.075, -0.09]) == approx([2, math.sqrt(10)], rel=1e-10)
     assert kernel(0) == math.inf
 
 
 def test_hidden_jumps_are_found():
+    # Closed form: the area is 0.2 * 5.25.
     kernel = k.Function(lambda t: np.where((t > 2) & (t < 7.25), 0.2, 0))
     assert kernel.breakpoints == (2, 7.25)
     assert kernel.integral == approx(1.05, rel=1e-13)
 
 
 def test_a_formula_that_overflows_in_its_tail():
+    # Closed forms: half of the logistic density, and the lognormal limit at 0.
     assert k.Function(lambda t: math.exp(t) / (1 + math.exp(t)) ** 2).integral == approx(0.5, rel=1e-13)
     assert k.Function(lambda t: np.exp(-(np.log(t) ** 2) / 2) / t)(0) == approx(0, abs=1e-100)
 
 
 def test_phase_type_keeps_its_digits_in_the_tail():
+    # The closed form of two stages in a row, and then SciPy's matrix exponential.
     t = np.array([1e-9, 0.7, 30, 2000])
     assert SEIR(t) == approx(2 * np.exp(-t / 4) * -np.expm1(-t / 4), rel=1e-12, abs=0)
     sigma = np.array([[-3, 1], [2, -1.5]])
@@ -171,20 +179,22 @@ def test_phase_type_keeps_its_digits_in_the_tail():
 
 
 @pytest.mark.parametrize("family", [k.Gamma, k.Lognormal, k.Weibull, k.Uniform])
-def test_from_mean_sd(family):
+def test_from_mean_sd_gives_that_mean_and_variance(family):
     kernel = family.from_mean_sd(6, 2)
     assert (kernel.mean, integral(kernel, lambda t: (t - 6) ** 2)) == approx((6, 4), rel=1e-9)
     assert pickle.loads(pickle.dumps(np.float64(2) * kernel)).integral == approx(2)
 
 
 def test_a_distribution_that_is_infinite_away_from_zero():
+    # Closed forms of the gamma density, shifted by 2.
     kernel = as_kernel("k", stats.gamma(0.5, loc=2))
     assert (kernel.integral, kernel.mean) == approx((1, 2.5), rel=1e-12)
     assert kernel.laplace(0.7j) == approx(np.exp(-1.4j) / np.sqrt(1 + 0.7j), rel=1e-11)
     assert np.sum(cell_moments(kernel, 0.013, 4000)) == approx(1, rel=1e-9)
 
 
-def test_discrete_distribution():
+def test_a_discrete_distribution_keeps_its_mass_and_mean():
+    # Closed form: the Poisson mean.
     kernel = as_kernel("k", stats.poisson(3))
     assert (kernel.integral, kernel.mean) == approx((1, 3), rel=1e-12)
 
@@ -205,6 +215,6 @@ def test_discrete_distribution():
         (2.0, "expected a kernel"),
     ],
 )
-def test_refusals(given, message):
+def test_a_bad_kernel_is_refused_with_its_cause(given, message):
     with pytest.raises(km.ModelError, match=f"infectivity.*{message}"):
         as_kernel("infectivity", given)

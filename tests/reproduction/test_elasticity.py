@@ -50,7 +50,7 @@ def difference(model, name, routes=None, **where):
         ("smooth", ["horizontal"]),
     ],
 )
-def test_against_finite_differences(name, routes):
+def test_elasticities_agree_with_finite_differences(name, routes):
     model = MODELS[name]()
     found = model.elasticities(routes)
     assert dict(found) == pytest.approx({key: difference(model, key, routes) for key in found}, rel=1e-6, abs=1e-7)
@@ -63,7 +63,7 @@ def integral(function, lo, hi):
     return float(primitive(hi) - primitive(lo))
 
 
-def test_by_age_against_finite_differences():
+def test_elasticities_by_age_agree_with_finite_differences():
     model, ages = MODELS["smooth"](), (2, 5)
     found = model.elasticities(["horizontal"])
     for name, density in found.by_age.items():
@@ -92,7 +92,7 @@ def test_the_control_effort_brings_r0_to_1():
     assert km.cases.hepatitis_b(0.2).control_effort() == 0
 
 
-def test_groups_against_finite_differences():
+def test_elasticities_of_groups_agree_with_finite_differences():
     contacts = np.random.default_rng(2).random((3, 3))
     model = km.MultiGroup([k * km.kernels.Exponential(1) for k in (1, 2, 3)], contacts, [10, 20, 50])
     found = model.elasticities().to_numpy()

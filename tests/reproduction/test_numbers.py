@@ -10,6 +10,10 @@ from scipy.optimize import brentq
 
 import kermack as km
 
+LINEAR_BIRTH = 5.1223500029639775  # closed form: INT_0^14 0.5 a exp(-0.3 a) da
+FLAT_TRANSMISSION = 0.8515014624274596  # closed form: 3 INT_0^1 (1 - exp(-2 a)) / 2 da
+STIFF_CLASSES = 10.788454029143342  # a reference value, computed by a method other than collocation; not published
+
 
 def assert_honest(model, exact, routes=None, rtol=1e-10):
     result = model.next_generation(routes, rtol=rtol)
@@ -17,12 +21,13 @@ def assert_honest(model, exact, routes=None, rtol=1e-10):
     assert result.error <= rtol * result.value
 
 
-def test_birth_and_transmission():
-    assert_honest(single(14, 0.3, birth=lambda a: 0.5 * a), 5.1223500029639775)
-    assert_honest(single(1, 2, transmission=3), 0.8515014624274596)
+def test_one_compartment_matches_its_closed_form():
+    assert_honest(single(14, 0.3, birth=lambda a: 0.5 * a), LINEAR_BIRTH)
+    assert_honest(single(1, 2, transmission=3), FLAT_TRANSMISSION)
 
 
-def test_state_reproduction_numbers():
+def test_each_route_has_its_state_reproduction_number():
+    # Closed forms, from the 2 x 2 next-generation matrix of the two kinds of birth.
     model = km.AgeStructuredModel(
         14,
         [
@@ -37,35 +42,38 @@ def test_state_reproduction_numbers():
     assert_honest(model, 2.909125531666617, "onset")
 
 
-def test_jump_on_the_diagonal():
+def test_a_jump_on_the_diagonal_gives_the_closed_form():
+    # Closed form: R x'' = -x with x(0) = 0 and x'(1) = 0.
     assert_honest(single(1, 0, transmission=lambda a, s: 1.0 * (s > a)), 4 / math.pi**2)
 
 
-def test_measles_in_china(data):
+def test_measles_in_china_matches_the_reference(data):
+    # A reference value, computed by a method other than collocation; not a published one.
     contacts = np.loadtxt(data / "china_mistry18_contacts.csv", delimiter=",")
     edges = np.array([*range(0, 81, 5), 84, 100])
     rate = km.Steps(edges, 73 * contacts.T / np.diff(edges)[:, None])
     assert measles(rate, 100).reproduction_number() == approx(13.470557380308255, rel=1e-10)
 
 
-def test_85_stiff_classes():
-    assert_honest(stiff_classes(), 10.788454029143342)
+def test_85_stiff_classes_match_the_reference():
+    assert_honest(stiff_classes(), STIFF_CLASSES)
 
 
 def test_85_classes_hidden_in_a_callable():
     steps = stiff_classes().processes[2].rate
-    assert_honest(measles(lambda a, s: steps(a, s), 85, breakpoints=range(85)), 10.788454029143342)
+    assert_honest(measles(lambda a, s: steps(a, s), 85, breakpoints=range(85)), STIFF_CLASSES)
 
 
 def test_a_chain_of_equal_classes_keeps_its_digits():
+    # The matrix is triangular, so each class on its own gives the number.
     model = single(40, 2, transmission=km.Steps(range(41), 3 * np.eye(40)))
-    assert_honest(model, 0.8515014624274596)
+    assert_honest(model, FLAT_TRANSMISSION)
 
 
 def test_convergence_is_spectral():
     model = single(14, 0.3, birth=lambda a: 0.5 * a)
     results = [model.next_generation(degree=n) for n in (3, 6, 9, 12)]
-    errors = np.array([abs(r.value - 5.1223500029639775) for r in results])
+    errors = np.array([abs(r.value - LINEAR_BIRTH) for r in results])
     assert np.all(errors[1:] < errors[:-1] / 300)
     assert [r.error for r in results] == approx(errors, rel=0.1, abs=1e-10)
     assert results[0].birth_matrix.shape == (3, 3)
@@ -78,6 +86,7 @@ def test_dense_matrices_give_the_same_number(routes):
 
 
 def test_compartments_that_exchange_people():
+    # Closed form: the birth rate times the time spent in "a", from the inverse of the transition matrix.
     moves = [km.Transition("a", "b", 300), km.Transition("b", "a", 100), km.Transition("b", None, 2)]
     model = km.AgeStructuredModel(60, [*moves, km.Birth("a", "a", 5)])
     assert_honest(model, 5 * np.linalg.inv([[300, -100], [-300, 102]])[0, 0])
@@ -95,6 +104,7 @@ def test_compartments_that_exchange_people():
     ],
 )
 def test_undeclared_roughness_is_found(rate, exact):
+    # Closed forms: with no removal, the number is the integral of the rate.
     assert single(100, 0, birth=rate).reproduction_number() == approx(exact, rel=1e-10)
 
 
@@ -112,10 +122,11 @@ def test_roughness_that_cannot_be_resolved_names_an_age():
 
 
 def test_mortality_that_blows_up_at_the_maximum_age():
+    # Closed form: survival is 1 - a, whose integral is 1 / 2.
     assert_honest(single(1, lambda a: 1 / (1 - a), birth=1), 0.5)
 
 
-def test_unbounded_and_zero():
+def test_a_number_may_be_infinite_or_zero():
     model = single(1, 0, birth=0.1, transmission=3)
     result = model.next_generation(["vertical"])
     assert result.value == math.inf
@@ -132,6 +143,7 @@ def test_an_unrelated_epidemic_does_not_make_a_number_infinite():
 
 
 def test_a_number_near_its_pole_says_so():
+    # Closed form: 1 / (1 - the number of route x).
     model = km.AgeStructuredModel(1, [km.Birth("a", "a", 1 - 1e-8, route="x"), km.Birth("a", "a", 1, route="y")])
     with pytest.warns(km.ModelWarning, match="close to being unbounded"):
         result = model.next_generation(["y"])
@@ -150,6 +162,7 @@ def test_growth_rate_ignores_ages_that_cannot_infect():
 
 
 def test_eigenfunctions_of_a_separable_model():
+    # Closed forms: new cases are proportional to a, and prevalence solves x' = 2 a - 2 x.
     result = single(1, 2, transmission=lambda a, s: 6 * a + 0 * s).next_generation()
     ages = np.linspace(0, 1, 7)
     assert result.distribution["I"](ages) == approx(2 * ages, abs=1e-10)
@@ -159,6 +172,7 @@ def test_eigenfunctions_of_a_separable_model():
 
 
 def test_stiff_reproductive_value_is_resolved_before_an_edge():
+    # Closed form: the value is proportional to 1 - exp(-200 (10 - a)).
     result = single(10, 200, transmission=1).next_generation()
     value = result.reproductive_value["I"]
     assert value(9.995) / value(5.0) == approx(1 - math.exp(-1), rel=1e-8)
@@ -191,7 +205,7 @@ def test_distribution_and_newborns_add_up():
         (lambda: single(0, 1), "max_age"),
     ],
 )
-def test_bad_input(build, message):
+def test_bad_input_names_its_cause(build, message):
     with pytest.raises(km.ModelError, match=message):
         build().reproduction_number()
 
@@ -203,6 +217,7 @@ def test_a_slip_in_a_compartment_is_noticed(slip):
 
 
 def test_a_dead_end_does_not_change_the_growth_rate():
+    # The Euler-Lotka equation of the core, in closed form.
     core = [km.Transition("I", "C", 5), km.Transition("I", None, 47), km.Transmission("I", "I", 0.3)]
     branch = [km.Transition("C", None, 0.02), km.Transmission("C", "D", 0.01)]
     rate = km.AgeStructuredModel(75, core + branch).growth_rate()
@@ -218,6 +233,7 @@ def test_a_growth_rate_far_below_threshold_with_a_crease():
 
 @pytest.mark.parametrize("power", [0.5, 1, 2])
 def test_a_hazard_that_is_infinite_at_the_last_age(power):
+    # Closed forms: survival is (1 - a / 80)^power.
     result = single(80, lambda a: power / (80 - a), birth=0.05).next_generation()
     assert (result.value, result.elasticities["Transition I -> removed"]) == approx(
         (4 / (1 + power), -power / (1 + power))

@@ -151,5 +151,5 @@ def test_narrow_smooth_contacts_need_few_amplitudes():
 
     solver = Solver(single(80, 1, transmission=contacts).processes, np.array([0.0, 80]), 1e-10)
     estimate = solver.converge(["horizontal"])
-    assert estimate.value == approx(1.05869, abs=5e-6)  # the reference value, known to six digits
+    assert estimate.value == approx(1.05869, abs=5e-6)  # a six-digit reference value; its method is not recorded
     assert estimate.collocation.size < 700
