@@ -1,8 +1,11 @@
 """Names that load on first use."""
 
+import os
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
+
+from kermack._errors import ModelError
 
 
 def loader(namespace: dict[str, Any], homes: Mapping[str, str]) -> Callable[[str], Any]:
@@ -20,4 +23,10 @@ def loader(namespace: dict[str, Any], homes: Mapping[str, str]) -> Callable[[str
 
 def plots() -> Any:
     """`kermack.plot`. The `.plot()` of a result is the one call that goes against the direction of imports."""
-    return import_module("kermack.plot")
+    try:
+        return import_module("kermack.plot")
+    except ValueError as error:
+        backend = os.environ.get("MPLBACKEND")
+        if backend and "backend" in str(error):
+            raise ModelError(f"MPLBACKEND is {backend!r}, which Matplotlib refuses: correct it or unset it") from error
+        raise

@@ -87,3 +87,9 @@ def test_ctrl_c_while_workers_start(tmp_path):
     done = shell("-m kermack sweep hepatitis-b --vary vaccination=0:1:500 --jobs 2 --out x.csv", PYTHONPATH=path)
     assert done.returncode == 130
     assert all(line.startswith("kermack: warning") for line in done.stderr.splitlines()), done.stderr
+
+
+def test_in_python_an_invalid_backend_name_is_a_model_error():
+    code = "import kermack as km; km.solve_volterra(lambda t: 1.0, lambda t: 0 * t, 1, 0.1).plot()"
+    last_line = shell(f'-c "{code}"', MPLBACKEND="missing").stderr.splitlines()[-1]
+    assert "ModelError: MPLBACKEND is 'missing'" in last_line
