@@ -11,6 +11,7 @@ import pytest
 import kermack as km
 from kermack import _progress
 from kermack.analysis import workers
+from kermack.analysis.workers import _own_modules
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 
@@ -137,3 +138,7 @@ def test_a_notebook_gets_a_plain_bar(monkeypatch, capsys, progress, ending):
     values(lambda x: x, {"x": [1, 2]}, jobs=1, progress=progress)
     out, err = capsys.readouterr()
     assert (out, " 50%" in err, err.endswith(ending)) == ("", progress is not False, True)
+
+
+def test_the_library_itself_is_never_pickled_by_value():
+    assert _own_modules([km.cases.sars]) == []

@@ -35,6 +35,7 @@ Batch = list[tuple[int, Point | bytes]]
 _BATCHES_PER_THREAD = 16  # so that threads finish together; arbitrary
 _LARGEST_BATCH = 50  # the points of a batch that kills its worker are run again one by one
 _PATIENCE = 30.0  # seconds for a cluster to replace the last of its workers; a nanny needs a few
+_LIBRARY = __name__.partition(".")[0]  # workers import it themselves, so it is never pickled by value
 
 _unpacked: dict[str, Task] = {}  # in a worker, the task of the latest run
 
@@ -49,14 +50,14 @@ def run_locally(task: Task, sources: Iterable[Any], points: Sequence[Point], job
         for k, point in enumerate(points):
             keep(k, task(point))
         return
-    key, (code, parcels) = uuid.uuid4().hex, _pack(task, sources, points)
+    key, (code, packed_points) = uuid.uuid4().hex, _pack(task, sources, points)
     shared = np.frombuffer(code, np.uint8)  # joblib sends a large array only once
     # joblib reuses workers, with their old modules, files and folder, unless their arguments differ.
     run = joblib.Parallel(jobs, return_as="generator_unordered", initializer=_start_worker, initargs=(key,))
     results = None
     try:
         with _ctrl_c_deferred():
-            results = run(joblib.delayed(_run_batch)(key, shared, [parcel]) for parcel in parcels)
+            results = run(joblib.delayed(_run_batch)(key, shared, [packed]) for packed in packed_points)
         for [(k, result)] in results:
             keep(k, result)
     except KeyboardInterrupt as interrupt:
@@ -67,13 +68,13 @@ def run_locally(task: Task, sources: Iterable[Any], points: Sequence[Point], job
 
 def run_on_cluster(task: Task, sources: Iterable[Any], points: Sequence[Point], client: Any, keep: Keep) -> None:
     """As `run_locally`, on the workers of a `distributed.Client`."""
-    code, parcels = _pack(task, sources, points)
+    code, packed_points = _pack(task, sources, points)
     threads = sum(client.nthreads().values())
     size = min(math.ceil(len(points) / (_BATCHES_PER_THREAD * max(threads, 1))), _LARGEST_BATCH)
     shared = client.submit(bytes, code, pure=False)  # unlike scattered data, it outlives a worker
     run = partial(_run_batches, client, partial(_run_batch, uuid.uuid4().hex), shared, keep, bool(threads))
     # A dying worker takes innocent points with it, so each of them gets a run alone.
-    for k, point in run([parcels[start : start + size] for start in range(0, len(parcels), size)]):
+    for k, point in run([packed_points[start : start + size] for start in range(0, len(packed_points), size)]):
         if run([[(k, point)]]):
             keep(k, Lost("the worker died while it ran this point: did it run out of memory?"))
 
@@ -147,8 +148,8 @@ def _pack(task: Task, sources: Iterable[Any], points: Sequence[Point]) -> tuple[
     """Pickle the caller's own modules by value, as a notebook's functions are; failing that, by name."""
 
     def pickled() -> tuple[bytes, Batch]:
-        parcels = [point if all(map(_is_plain, point.values())) else cloudpickle.dumps(point) for point in points]
-        return cloudpickle.dumps(task), list(enumerate(parcels))
+        packed_points = [point if all(map(_is_plain, point.values())) else cloudpickle.dumps(point) for point in points]
+        return cloudpickle.dumps(task), list(enumerate(packed_points))
 
     with suppress(Exception), ExitStack() as registered:  # such a module may hold a lock, or an open file
         for module in _own_modules(sources):
@@ -172,10 +173,10 @@ def _own_modules(sources: Iterable[Any]) -> list[ModuleType]:
         name = getattr(source, "__module__", None) or ""
         if name == "__main__":
             folders.add(_import_folder(name) or Path.cwd())
-        elif name.partition(".")[0] != __package__:
+        elif name.partition(".")[0] != _LIBRARY:
             folders.add(_import_folder(name))
     folders -= {None, *map(Path, [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")])}
-    names = [name for name in list(sys.modules) if name.partition(".")[0] not in (__package__, "__main__")]
+    names = [name for name in list(sys.modules) if name.partition(".")[0] not in (_LIBRARY, "__main__")]
     return [sys.modules[name] for name in names if folders and _import_folder(name) in folders]
 
 
@@ -183,7 +184,9 @@ def _import_folder(name: str) -> Path | None:
     file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
     if not (isinstance(file, str) and file.endswith(".py")):
         return None
-    parents, depth = Path(file).parents, name.count(".") + file.endswith("__init__.py")
+    parents, depth = Path(file).parents, name.count(".")
+    if file.endswith("__init__.py"):
+        depth += 1
     return parents[depth] if depth < len(parents) else None
 
 
