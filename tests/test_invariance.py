@@ -103,6 +103,7 @@ def test_stability_does_not_depend_on_units(seed, unit, scale):
 
 
 def test_the_order_of_processes_does_not_matter():
+    # The expected number is a reference value of tests/cases/test_hepatitis.py.
     model = km.cases.hepatitis_b(0.2, 0.5)
     for seed in range(5):
         order = np.random.default_rng(seed).permutation(len(model.processes))

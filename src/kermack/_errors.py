@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+_MOST_NAMES, _MOST_CHARACTERS = 30, 100  # these keep a message short; arbitrary
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -25,7 +26,8 @@ class ModelWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `ModelWarning` that points at the caller's own line."""
     if (messages := _collected.get()) is not None:
-        messages += [message] * (message not in messages)
+        if message not in messages:
+            messages.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("kermack."):
@@ -50,8 +52,10 @@ def unknown(what: str, given: object, known: Iterable[str]) -> ModelError:
     lowered = {name.lower(): name for name in names}
     close = difflib.get_close_matches(str(given)[:100].lower(), lowered, n=1)
     hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
-    shown = ", ".join(names[:30]) + ", ..." * (len(names) > 30)
-    return ModelError(f"unknown {what} {repr(given)[:100]}.{hint} Known: {shown or 'none'}.")
+    shown = ", ".join(names[:_MOST_NAMES])
+    if len(names) > _MOST_NAMES:
+        shown += ", ..."
+    return ModelError(f"unknown {what} {repr(given)[:_MOST_CHARACTERS]}.{hint} Known: {shown or 'none'}.")
 
 
 def choice(what: str, given: object, known: Collection[str]) -> str:

@@ -14,6 +14,8 @@ from kermack._checks import Array
 from kermack._errors import ModelError, unknown
 
 OLDEST = 100.0  # a top class that runs to this age is as good as open
+_LONGEST_AGE_LABEL = 60  # characters; arbitrary
+_MOST_SHOWN = 6  # labels that a message lists in full; arbitrary
 
 _NUMBER = r"(\d{1,3}(?:\.\d+)?)"
 _NOISE = re.compile(r"\b(?:age[ds]?|group|years?|yrs?|old|of)\b|(?<=[\d+])\s*(?:years?|yrs?|y)\b|^[xy](?=[\d_])")
@@ -29,15 +31,18 @@ _UNDER = re.compile(rf"(?:<|under|less than|lt)\s*{_NUMBER}")
 @lru_cache(maxsize=4096)
 def age_range(label: str) -> tuple[float, float] | None:
     """The ages lo <= a < hi that a label stands for, or None. Both "0-4" and "[0,5)" give (0, 5)."""
-    if len(label) > 60:
+    if len(label) > _LONGEST_AGE_LABEL:
         return None
     text = re.sub("[\u2010-\u2015\u2212]", "-", " ".join(label.lower().split()))
     text = _NOISE.sub("", re.sub(r"^age_?(?=\d)", "", text)).strip(" _")
     if match := _INTERVAL.fullmatch(text):
         closed_both = text[0] == "[" and match[3] == "]"
-        return float(match[1]), float(match[2] or math.inf) + closed_both
+        hi = float(match[2] or math.inf)
+        return float(match[1]), hi + 1 if closed_both else hi
     if match := _RANGE.fullmatch(text):
-        return float(match[1]), float(match[3]) + (not match[2] and float(match[3]).is_integer())
+        hi = float(match[3])
+        includes_last_year = not match[2] and hi.is_integer()  # "0-4" does, and "0-<5" does not
+        return float(match[1]), hi + 1 if includes_last_year else hi
     if match := _OPEN.fullmatch(text):
         return float(match[1] or match[2]), math.inf
     if match := _UP_TO.fullmatch(text):
@@ -117,7 +122,7 @@ def _ages(label: str) -> object:
 
 
 def _brief(labels: Sequence[str]) -> str:
-    shown = list(labels) if len(labels) <= 6 else [*labels[:3], "...", labels[-1]]
+    shown = list(labels) if len(labels) <= _MOST_SHOWN else [*labels[:3], "...", labels[-1]]
     return f"{', '.join(shown)} ({len(labels)})"
 
 
@@ -138,8 +143,8 @@ def by_group(name: str, given: Any, groups: Sequence[str], *, missing: float | N
     """One value for each group, from a number, a list, a labelled series or a dict (`missing` fills its gaps)."""
     if isinstance(given, Mapping):
         given = {str(key): value for key, value in given.items()}
-        for key in given.keys() - set(groups):
-            raise unknown(f"group in {name}:", key, groups)
+        if unknown_keys := given.keys() - set(groups):
+            raise unknown(f"group in {name}:", next(iter(unknown_keys)), groups)
         if missing is None and len(given) < len(groups):
             raise ModelError(f"{name} needs a value for every group: {_brief(groups)}")
         given = [given.get(group, missing) for group in groups]

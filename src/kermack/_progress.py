@@ -10,7 +10,7 @@ from contextvars import ContextVar
 listener: ContextVar[Callable[[int, int], None] | None] = ContextVar("listener", default=None)
 
 _REDRAW = 0.25  # seconds between messages to a notebook; arbitrary
-_WIDTH = 30
+_WIDTH = 30  # characters; arbitrary
 
 
 def chunks(count: int, size: int) -> Iterator[tuple[int, int]]:

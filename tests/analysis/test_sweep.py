@@ -14,6 +14,7 @@ def sir(beta, rate=1.0):
 
 
 def test_a_grid_is_a_tidy_table():
+    # Closed forms of the SIR model. The attack rates solve its final size relation at R0 = 0.8 and 2.
     table = km.sweep(
         sir, {"beta": [0.8, 2], "rate": (1, 2, 4)}, ["R0", "growth_rate", "attack_rate"], jobs=1
     ).to_frame()
@@ -24,6 +25,7 @@ def test_a_grid_is_a_tidy_table():
 
 
 def test_samples_run_in_other_processes_with_one_blas_thread(monkeypatch):
+    # T is a reference value of tests/cases/test_hepatitis.py.
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     samples = pd.DataFrame({"vaccination": [0, 0.2, 0.1], "unprotected_births": [1, 0.5, 0]})
 

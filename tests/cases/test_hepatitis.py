@@ -23,16 +23,19 @@ def numbers(model):
         ((0.2, 0.5), (0.73293744320529, 0.73147007182717, 0.01656453528571)),
     ],
 )
-def test_reference_values(parameters, expected):
+def test_r0_and_type_reproduction_numbers_match_reference_values(parameters, expected):
+    # Reference values, computed independently of this library.
     assert numbers(km.cases.hepatitis_b(*parameters)) == approx(expected, rel=1e-9)
 
 
-def test_edmunds_carriage():
+def test_edmunds_carriage_gives_its_reference_values():
+    # Reference values, computed independently of this library.
     model = km.cases.hepatitis_b(carriage=km.cases.edmunds_carriage)
     assert numbers(model) == approx([2.09461309130890, 2.13043852751001, math.inf], rel=1e-9)
 
 
-def test_china(data):
+def test_real_rates_give_the_same_numbers_as_steps_or_functions(data):
+    # Reference values for China, computed independently of this library.
     deaths = pd.read_csv(data / "china_wpp2019_female_mx.tsv", sep="\t")
     births = pd.read_csv(data / "china_wpp2019_percent_asfr.tsv", sep="\t")
     mortality = km.Steps([*deaths["age"], math.inf], deaths["2015-2020"])
@@ -49,14 +52,16 @@ def test_constant_mortality_in_every_form():
     assert values[0] < 0.95
 
 
-def test_threshold_and_growth():
+def test_threshold_and_growth_rates_match_reference_values():
+    # Reference values, computed independently of this library.
     theta = brentq(lambda x: km.cases.hepatitis_b(0.1, x).reproduction_number() - 1, 0.5, 0.6)
     assert theta == approx(0.5845404942, rel=1e-9)
     assert km.cases.hepatitis_b(0, 1).growth_rate() == approx(1.0513121733, rel=1e-9)
     assert km.cases.hepatitis_b(0.2, 0.5).growth_rate() == approx(-0.0410706079, rel=1e-9)
 
 
-def test_contact_pattern():
+def test_the_fitted_contact_rates_match_reference_values():
+    # Reference values, computed independently of this library.
     rate = next(p.rate for p in km.cases.hepatitis_b().processes if isinstance(p, km.Transmission))
     k = [1.07005380016, 0.60669235874, 0.33772623779, 0.14850520244, 0.02731051531, 0.06796456992, 0.04098210888]
     assert rate.values[0] == approx(k, rel=1e-9)

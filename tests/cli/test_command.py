@@ -29,7 +29,8 @@ def run(capsys, tmp_path, monkeypatch):
     return run
 
 
-def test_r0(run):
+def test_r0_prints_each_number_and_the_verdict(run):
+    # Reference values of tests/cases/test_hepatitis.py.
     out = run("r0 hepatitis-b --elasticities --plot ages.png")
     assert all(text in out for text in ("R0   1.00446178", "T_H  1.00449306", "T_V  2.7655465", "can spread"))
     assert os.path.getsize("ages.png") > 10_000
@@ -37,6 +38,7 @@ def test_r0(run):
 
 
 def test_json_is_strict_and_says_where_it_came_from(run):
+    # R0 is a reference value of tests/cases/test_hepatitis.py.
     found = run("r0 hepatitis-b --set vaccination=0 --set unprotected_births=1 --json")
     assert (found["version"], found["inputs"]["set"]) == (km.__version__, {"vaccination": 0, "unprotected_births": 1})
     assert "collocation" in found["method"]["name"]
@@ -45,7 +47,8 @@ def test_json_is_strict_and_says_where_it_came_from(run):
     assert "horizontal" in found["results"]["T_V"]["reason"]
 
 
-def test_r0_of_the_other_half(run):
+def test_r0_of_an_outbreak_model(run):
+    # R0 for Italy is a reference value, computed independently of this library.
     found = run("r0 influenza-italy --step 0.5 --method nsfd --elasticities --json")["results"]
     assert found["R0"]["value"] == pytest.approx(2.08614191398)
     assert found["R0(h)"]["value"] == km.cases.influenza_italy().reproduction_number(0.5, "nsfd")
@@ -54,6 +57,7 @@ def test_r0_of_the_other_half(run):
 
 
 def test_simulate_and_final_size(run):
+    # The overall attack rate for Italy is a snapshot.
     found = run("simulate influenza-italy --set t_end=80 --out run.csv --plot run.svg --json")["results"]
     table = pd.read_csv("run.csv")
     assert table.groupby("t")["incidence"].sum().max() == pytest.approx(found["peak"]["height"], rel=1e-4)
@@ -65,6 +69,7 @@ def test_simulate_and_final_size(run):
 
 
 def test_the_endemic_model(run):
+    # The growth rate and the threshold are reference values, computed independently of this library.
     last = run("simulate sars --t-end 365 --step 1 --json")["results"]["last"]
     assert last["susceptible"] == pytest.approx(34937297.03, abs=0.01)
     assert run("stability sars --json")["results"]["growth_rate"] == pytest.approx(0.00174414182)
@@ -73,7 +78,8 @@ def test_the_endemic_model(run):
     assert run("critical sars --vary alpha=0:5e4 --json")["results"]["value"] == pytest.approx(17058.389)
 
 
-def test_sweep(run):
+def test_a_sweep_gives_a_row_for_each_point(run):
+    # R0 is a reference value of tests/cases/test_hepatitis.py.
     line = "sweep hepatitis-b --vary vaccination=-0.1:0.2:4 --vary unprotected_births=0.5,1 --jobs 1"
     found = run(f"{line} --out map.csv --plot map.png --json")["results"]
     table = pd.read_csv("map.csv").set_index(["vaccination", "unprotected_births"])

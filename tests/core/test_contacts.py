@@ -56,6 +56,7 @@ def test_real_matrices_are_noticed_only_when_transposed(data):
 
 
 def test_pandas_objects_are_matched_by_label():
+    # The attack rates solve the final size relation with a vanishing seed.
     names = ["young", "old"]
     contacts = pd.DataFrame([[1, 1.5], [0.5, 0.5]], names, names)
     model = km.MultiGroup(UNIT, contacts[names[::-1]], pd.Series({"old": 3000, "young": 1000}))

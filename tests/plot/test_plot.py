@@ -60,7 +60,8 @@ def test_a_volterra_solution():
     )
 
 
-def test_sweeps():
+def test_sweeps_are_drawn_with_their_thresholds():
+    # The threshold 0.58454 is a reference value of tests/cases/test_hepatitis.py.
     def swept(vary):
         return km.sweep(km.cases.hepatitis_b, vary, jobs=1)
 

@@ -26,6 +26,7 @@ def test_every_example_can_spread(name):
 
 
 def test_the_examples_are_the_cases():
+    # R0 of hepatitis B is a reference value, computed independently of this library.
     assert km.load_scenario("hepatitis-b").model.reproduction_number() == pytest.approx(1.00446178363371, rel=1e-12)
     italy = km.load_scenario("influenza-italy", immune_share=0.1).model.final_size()
     np.testing.assert_allclose(italy.susceptible, km.cases.influenza_italy(immune_share=0.1).final_size().susceptible)
@@ -33,7 +34,8 @@ def test_the_examples_are_the_cases():
     assert sars.simulate(365, 1).susceptible[-1] == pytest.approx(34937297.03, abs=0.01)
 
 
-def test_age_structured(load):
+def test_an_age_structured_scenario_gives_its_r0(load):
+    # A reference value, computed independently of this library.
     text = """[model]\ntype = "age-structured"\nmax_age = 14\nprocesses = [
         { type = "transition", source = "I", rate = 0.3 },
         { type = "birth", source = "I", target = "I", rate = "0.5 * a" }]"""
@@ -41,6 +43,7 @@ def test_age_structured(load):
 
 
 def test_measles_from_a_real_file(load, data):
+    # A reference value, computed independently of this library.
     text = f"""[model]\ntype = "age-structured"\nmax_age = 100\nprocesses = [
         {{ type = "transition", source = "E", target = "I", rate = "365 / 8" }},
         {{ type = "transition", source = "I", rate = 73 }},
@@ -50,6 +53,7 @@ def test_measles_from_a_real_file(load, data):
 
 
 def test_hepatitis_b_with_real_rates(load, data):
+    # A reference value, computed independently of this library.
     text = f"""[model]\ntype = "hepatitis-b"\nunprotected_births = 0.5
         mortality = {{ file = '{data}/china_wpp2019_female_mx.tsv', column = "2015-2020" }}
         fertility = {{ file = '{data}/china_wpp2019_percent_asfr.tsv', column = "2015-2020", factor = "k" }}"""
@@ -92,6 +96,7 @@ def test_kernels(load, kernel, integral, mean):
 
 
 def test_behaviour_by_formula():
+    # The growth rate is a reference value, computed independently of this library.
     model = km.load_scenario("sars", inhibition="1 / (1 + alpha * M)", message="F").model
     assert model.stability().growth_rate == pytest.approx(0.00174414182, rel=1e-7)
 
@@ -119,6 +124,7 @@ def test_tables_are_regrouped(load):
 
 
 def test_changes_and_parameters(load):
+    # S(100) of the SIR model is a reference value, computed independently of this library.
     text = """[parameters]\nstart = 10\nend = "4 * start"\n[model]\ntype = "age-of-infection"\ninfected = 0.01\nr0 = 5
         infectivity = { type = "exponential", rate = 0.2 }
         changes = [{ date = "start", factor = 0.4 }, { date = "end", factor = 1 }]\n[run]\nt_end = 100"""

@@ -14,6 +14,11 @@ _IN_WORDS = {"r0": "reproduction number", "stability": "growth rate"}
 _BESIDE = 1e-4  # the relative distance at which a crossing is confirmed; arbitrary
 _ROUNDING = 1e-13  # an excess below this, relative to its scale, has no reliable sign
 _NOISE = 1e-7  # a step below this, relative to that scale, may be the error of the measure itself
+_TIGHT_RTOL = 1e-12  # of a second solve, when a crossing is in doubt; arbitrary
+_FLAT_SHARE = 1e-6  # a stretch on the threshold longer than this share of the range is warned of; arbitrary
+_XTOL = 1e-40  # of the range; brentq needs an absolute tolerance, and this leaves the relative one to decide
+_MOST_ITERATIONS = 2000  # arbitrary
+_NEAREST = 1e-15  # of the range: the least distance at which a crossing is confirmed, for one at 0; arbitrary
 
 
 def critical_value(
@@ -61,7 +66,12 @@ def critical_value(
 
 
 class _Search:
-    """Brent's method on the excess of a measure over its threshold. The bracket always holds a change of sign."""
+    """Brent's method on the excess of a measure over its threshold.
+
+    Brent's method interpolates where that shrinks the bracket fast, and otherwise bisects. It converges to a jump or
+    a pole as readily as to a root, so the answer is then checked at a point on each side.
+    Invariant: the bracket always holds a change of sign.
+    """
 
     def __init__(
         self, build: Callable[[float], Any], of: str, name: str, threshold: float, options: dict[str, Any]
@@ -91,7 +101,9 @@ class _Search:
         self.bounded.add(x)
         # A heavy tail gives every stable model the bound 0, which must not pass for the threshold.
         largest = max(map(abs, self.excesses.values()), default=0.0)
-        return excess or -(largest or 1.0), f"at most {value:.6g}"
+        if excess == 0:
+            excess = -(largest or 1.0)
+        return excess, f"at most {value:.6g}"
 
     def crossing(self, lo: float, hi: float, rtol: float) -> float:
         ends = self.excess(lo), self.excess(hi)
@@ -100,7 +112,8 @@ class _Search:
         # A limit may itself touch the threshold, as the growth rate does at R0 = 1, with the crossing further in.
         for limit, other in ((lo, hi), (hi, lo)):
             if abs(self.excess(limit)) <= _ROUNDING * scale:
-                inner = self._beside(limit, lo, hi, scale)[limit == lo]
+                below, above = self._beside(limit, lo, hi, scale)
+                inner = above if limit == lo else below
                 if self.excess(inner) * self.excess(other) < 0:
                     return self.crossing(min(inner, other), max(inner, other), rtol)
         if min(ends) > 0 or max(ends) < 0:
@@ -112,7 +125,7 @@ class _Search:
             )
         value = self._solve(lo, hi, rtol)
         if not self._changes_sign(*self._beside(value, lo, hi, scale)) or self._jumps(value, lo, hi, scale):
-            value = self._solve(lo, hi, min(rtol, 1e-12))  # a loose bracket cannot tell a slope from a jump
+            value = self._solve(lo, hi, min(rtol, _TIGHT_RTOL))  # a loose bracket cannot tell a slope from a jump
         left, right = self._beside(value, lo, hi, scale)
         if not self._changes_sign(left, right):
             raise ConvergenceError(
@@ -124,7 +137,7 @@ class _Search:
                 f"the {self.name} does not pass through its threshold at {value:.9g}: it jumps there, "
                 f"from {self.shown[left]} to {self.shown[right]}"
             )
-        elif right - left > max(3 * _BESIDE * abs(value), 1e-6 * (hi - lo)):
+        elif right - left > max(3 * _BESIDE * abs(value), _FLAT_SHARE * (hi - lo)):
             warn(
                 f"the {self.name} stays within rounding of its threshold near {value:.9g}, "
                 f"so the crossing is known only to lie between {left:.6g} and {right:.6g}"
@@ -134,7 +147,7 @@ class _Search:
     def _solve(self, lo: float, hi: float, rtol: float) -> float:
         from scipy.optimize import brentq
 
-        value = float(brentq(self.excess, lo, hi, xtol=1e-40 * (hi - lo), rtol=rtol / 10, maxiter=2000))
+        value = float(brentq(self.excess, lo, hi, xtol=_XTOL * (hi - lo), rtol=rtol / 10, maxiter=_MOST_ITERATIONS))
         self.excess(value)
         return value
 
@@ -142,7 +155,7 @@ class _Search:
         """A point on each side of `value`, as near as gives the excess a reliable sign, or else the limit."""
 
         def towards(limit: float) -> float:
-            distance = max(_BESIDE * abs(value), 1e-15 * (hi - lo))
+            distance = max(_BESIDE * abs(value), _NEAREST * (hi - lo))
             while distance < abs(limit - value):
                 x = value + math.copysign(distance, limit - value)
                 if abs(self.excess(x)) > _ROUNDING * scale:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-MAX_POINTS = 1_000_000
+MAX_POINTS = 1_000_000  # arbitrary
+_MOST_JOBS = 10_000  # arbitrary
 _NOTES = ("failure", "warning")
 _THRESHOLDS = ("thresholds",)  # the key under which a row brings them; not a text, so that no measure can have it
 _NOT_RUN = "not run: the sweep was interrupted"
@@ -58,7 +59,9 @@ class Sweep:
         return plots().sweep(self, ax, of)
 
     def __repr__(self) -> str:
-        notes = f"; {self.failures:,} without a result" * bool(self.failures) + "; interrupted" * self.interrupted
+        notes = f"; {self.failures:,} without a result" if self.failures else ""
+        if self.interrupted:
+            notes += "; interrupted"
         return (
             f"Sweep({', '.join(self.measures)} at {len(self._table):,} points of {', '.join(self.parameters)}{notes})"
         )
@@ -97,7 +100,7 @@ def sweep(
 
     if not callable(model_at):
         raise ModelError("model_at must be a function that builds a model from the parameters")
-    if not check.integer("jobs", jobs, -1, 10_000):
+    if not check.integer("jobs", jobs, -1, _MOST_JOBS):
         raise ModelError("jobs must be at least 1, or -1 for all cores")
     if not (client is None or hasattr(client, "scheduler_info")):
         raise ModelError(f"client must be a dask.distributed.Client, not {client!r}")
@@ -184,8 +187,8 @@ def measures_of(model: Any, names: Sequence[str] | None, step: float | None) -> 
 
 
 def _own(measure: Callable[[Any], Any], model: Any) -> Mapping[str, Callable[[], Any]]:
-    found = measure(model)
-    values = found if isinstance(found, Mapping) else {"value": found}
+    measured = measure(model)
+    values = measured if isinstance(measured, Mapping) else {"value": measured}
     if not values or not set(_NOTES).isdisjoint(values):
         raise ModelError(f"measure must give at least one number, and none called {' or '.join(_NOTES)}")
     return {str(name): partial(values.get, name) for name in values}

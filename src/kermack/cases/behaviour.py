@@ -8,6 +8,8 @@ from kermack.dynamics.endemic.response import Reciprocal
 from kermack.kernels.distributions import Erlang
 from kermack.kernels.linear import Trapezoid
 
+_MOST_STAGES = 1000  # arbitrary
+
 
 def sars(
     alpha: float = 5e4,
@@ -37,7 +39,9 @@ def sars(
     """
     return Behavioural(
         Trapezoid(4, 7, 11, 14) if infectivity is None else infectivity,
-        Erlang(check.integer("memory_stages", memory_stages, 1, 1000), check.positive("memory_rate", memory_rate)),
+        Erlang(
+            check.integer("memory_stages", memory_stages, 1, _MOST_STAGES), check.positive("memory_rate", memory_rate)
+        ),
         population,
         mortality,
         check.number("susceptible_share", susceptible_share, high=1) * check.positive("population", population),

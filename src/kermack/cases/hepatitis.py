@@ -20,6 +20,8 @@ from kermack.reproduction.waifw import contacts_from_force
 _OLD_AGE = 120.0  # years; stands in for an infinite max_age where ages are sampled
 _ALL_DEAD = 750.0  # a cumulative hazard whose survival underflows to 0
 _AGELESS = 1e8  # years; a mortality that has not reached it by then never will (arbitrary)
+_HAZARD_RTOL = 1e-12  # to which the mortality is resolved; arbitrary
+_GAUSS_NODES = 12  # to a cell, for a mortality that is not constant there; arbitrary
 _CLASSES = (0, 3, 6, 10, 15, 30, 50, 75)
 _FERTILITY = Steps([18, 75], [0.018])
 
@@ -163,7 +165,7 @@ def _survival(mortality: Rate, max_age: float) -> Callable[[Array], Array]:
     deaths = Transition("all", None, mortality, name="mortality")
     end = max_age if max_age < np.inf else max(_OLD_AGE, 2 * known.max(initial=0))
     while True:
-        cells = survey([deaths], merge_edges(np.array([0, end]), known), 1e-12).cells
+        cells = survey([deaths], merge_edges(np.array([0, end]), known), _HAZARD_RTOL).cells
         totals = np.append(0, np.cumsum(_hazard(mortality, cells[:-1], cells[1:])))
         if end == max_age or totals[-1] > _ALL_DEAD:
             return partial(_alive, mortality, cells, totals)
@@ -181,7 +183,7 @@ def _decay(rate: float, age: Array) -> Array:
 
 def _hazard(mortality: Rate, start: Array, end: Array) -> Array:
     """Its integral between ages that share a cell."""
-    nodes, weights = gauss(1 if isinstance(mortality, Steps) else 12)
+    nodes, weights = gauss(1 if isinstance(mortality, Steps) else _GAUSS_NODES)
     width = np.asarray(end - start)
     return width * (sample("mortality", mortality, np.asarray(start)[..., None] + width[..., None] * nodes) @ weights)
 

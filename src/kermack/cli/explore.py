@@ -17,7 +17,10 @@ from kermack.cli.output import Report, table
 from kermack.tables.readers import read_samples
 from kermack.tables.sheet import read_bytes
 
-_MOST_SHOWN = 50
+_MOST_SHOWN = 50  # arbitrary
+_CONSTANT = 1e-9  # a measure that varies by less than this share of its median gets no panel; arbitrary
+_CONNECT_SECONDS = 10  # to wait for a scheduler; arbitrary
+_INTERRUPTED = 130  # the shell's exit status for Ctrl-C: 128 + SIGINT
 
 
 def _require_variable(scenario: "km.Scenario", names: list[str]) -> None:
@@ -47,10 +50,10 @@ def sweep(
     names = list(measures_of(scenario.model, [name.strip() for name in measure.split(",")] if measure else None, step))
     with ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
-        found = km.sweep(scenario.model_at, points, names, step=step, jobs=jobs, client=client)
+        swept = km.sweep(scenario.model_at, points, names, step=step, jobs=jobs, client=client)
 
-    frame = found.to_frame()
-    columns = [*found.parameters, *found.measures]
+    frame = swept.to_frame()
+    columns = [*swept.parameters, *swept.measures]
     if len(frame) <= _MOST_SHOWN and not samples:
         rows = (
             [*(f"{x:.8g}".replace("nan", "-") for x in row[:-1]), row[-1]]
@@ -63,22 +66,23 @@ def sweep(
             [name, *(f"{x:.6g}" for x in frame[name].quantile(shares, interpolation="nearest"))] for name in columns
         )
         lines = [
-            f"{len(frame):,} points, {found.failures:,} without a result",
+            f"{len(frame):,} points, {swept.failures:,} without a result",
             "",
             *table(("", "least", "2.5%", "median", "97.5%", "most"), spread),
         ]
-    method = {"name": "grid" if found.is_grid else "samples", "measures": names, "step": step}
+    method = {"name": "grid" if swept.is_grid else "samples", "measures": names, "step": step}
     if samples:
         method["samples_sha256"] = hashlib.sha256(read_bytes(samples)).hexdigest()
-    results = {"points": frame.to_dict("records"), "failures": found.failures, "interrupted": found.interrupted}
+    results = {"points": frame.to_dict("records"), "failures": swept.failures, "interrupted": swept.interrupted}
     declared = scenario.model.measures()
     moving = [
         name
-        for name in found.measures
-        if declared[name].drawn and not np.allclose(frame[name], frame[name].median(), 1e-9, 0)
+        for name in swept.measures
+        if declared[name].drawn and not np.allclose(frame[name], frame[name].median(), rtol=_CONSTANT, atol=0)
     ]
-    panels = [partial(found.plot, of=name) for name in (found.measures if measure else moving or found.measures[:1])]
-    return Report(lines, method, results, found.to_frame, panels, 130 * found.interrupted)
+    drawn = swept.measures if measure else (moving or swept.measures[:1])
+    panels = [partial(swept.plot, of=name) for name in drawn]
+    return Report(lines, method, results, swept.to_frame, panels, _INTERRUPTED if swept.interrupted else 0)
 
 
 def _connect(address: str) -> Any:
@@ -87,7 +91,7 @@ def _connect(address: str) -> Any:
     except ImportError:
         raise ModelError("--scheduler needs Dask: install kermack with its [cluster] extra") from None
     try:
-        return Client(address, timeout=10)
+        return Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise ModelError(f"cannot reach the scheduler {address}: {error}") from None
 

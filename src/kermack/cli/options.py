@@ -10,6 +10,8 @@ from typer import Argument, Option
 from kermack._errors import ModelError
 from kermack.analysis.sweep import MAX_POINTS
 
+_LARGEST_WHOLE = 1e15  # a double holds every whole number below this exactly
+
 Source = Annotated[str, Argument(metavar="SCENARIO", help="A built-in name (see `kermack examples`) or a TOML file.")]
 Settings = Annotated[
     list[str] | None,
@@ -25,15 +27,15 @@ Rtol = Annotated[float | None, Option(help="The relative error to reach.")]
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
+    assignments: dict[str, str] = {}
     for item in given or []:
         name, _, value = (part.strip() for part in item.partition("="))
         if not (name and value):
             raise ModelError(f"{option} needs NAME=VALUE, not {item!r}")
-        if name in found:
+        if name in assignments:
             raise ModelError(f"{option} gives {name} twice")
-        found[name] = value
-    return found
+        assignments[name] = value
+    return assignments
 
 
 def number_or_text(text: str) -> Any:
@@ -41,7 +43,7 @@ def number_or_text(text: str) -> Any:
         value = float(text)
     except ValueError:
         return text
-    return int(text) if text.isdecimal() and value < 1e15 else value
+    return int(text) if text.isdecimal() and value < _LARGEST_WHOLE else value
 
 
 def finite_numbers(name: str, texts: list[str], usage: str) -> list[float]:

@@ -31,7 +31,13 @@ class Report:
 
 def printable(text: object) -> str:
     """Without anything that a terminal would act on."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in str(text))
+    return "".join(map(_printable_character, str(text)))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    return " " if character.isspace() else "?"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
@@ -60,7 +66,8 @@ def _inert(text: object) -> object:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
     if not isinstance(text, str):
         return text
-    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)
+    looks_like_formula = text.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + printable(text) if looks_like_formula else printable(text)
 
 
 def write_csv(frame: Any, stream: IO[Any]) -> None:

@@ -25,7 +25,11 @@ def simulate(scenario: "km.Scenario", **options: Any) -> Report:
     if "rtol" in options and "step" in options:
         raise ModelError("a step fixes the scheme and its error, so rtol would have no effect: give one or the other")
     # A flag overrides the scenario's [run], whose step and rtol exclude each other too.
-    overridden = ("step", "order") if "rtol" in options else ("rtol",) if "step" in options else ()
+    overridden: tuple[str, ...] = ()
+    if "rtol" in options:
+        overridden = ("step", "order")
+    elif "step" in options:
+        overridden = ("rtol",)
     arguments = {name: value for name, value in scenario.run.items() if name not in overridden} | options
     if "t_end" not in arguments and "simulate" in scenario.model.questions():
         raise ModelError("say how long to run, with --t-end or with t_end in [run]")

@@ -62,7 +62,10 @@ def answer(
         print(output.strict_json(head | body | {"warnings": warnings}))
     else:
         saved = [f"Wrote {path}" for path in (out, plot if report.panels else None) if path]
-        lines = [scenario.title, ""] * bool(scenario.title) + report.lines + [""] * bool(saved) + saved
+        lines = [scenario.title, ""] if scenario.title else []
+        lines += report.lines
+        if saved:
+            lines += ["", *saved]
         print("\n".join(map(output.printable, lines)), file=sys.stderr if piped else sys.stdout)
     return report.exit_code
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class _Table:
+    """Values by group, with the labels and the arithmetic that `Population` and `ContactMatrix` share."""
+
     values: Array
     groups: tuple[str, ...]
     _edges: Array | None
@@ -43,10 +45,11 @@ class _Table:
                 raise ModelError(f"{name} has {count} classes, so it needs {count + 1} edges, not {len(limits)}")
             names = names if groups is not None else tuple(age_labels(limits))
             values = by_age(name, values, limits)
-        labelled, names = bool(names), names or tuple(map(str, range(1, count + 1)))
+        labelled = bool(names)
+        names = names or tuple(map(str, range(1, count + 1)))
         data = by_group(name, values, names) if ndim == 1 else between_groups(name, values, names)
-        if limits is None and labelled and (found := edges_of(names)):
-            order, limits = found
+        if limits is None and labelled and (age_classes := edges_of(names)):
+            order, limits = age_classes
             names, data = tuple(names[k] for k in order), data[np.ix_(*[order] * ndim)]
         check.store(self, values=check.array(name, data), groups=names, _edges=limits, _labelled=labelled)
 
@@ -153,7 +156,9 @@ class ContactMatrix(_Table):
     def regroup(self, edges: ArrayLike, population: Any) -> "ContactMatrix":
         """The matrix for wider classes, with the same total of contacts between any two sets of them."""
         new = _covering(self.edges, check.increasing("edges", edges, open_end=True))
-        for age in set(new[1:-1].tolist()) - set(self.edges.tolist()):
+        cutting_edges = set(new[1:-1].tolist()) - set(self.edges.tolist())
+        if cutting_edges:
+            age = next(iter(cutting_edges))
             raise ModelError(f"contacts can only be merged into wider classes, but the edge {age:g} cuts one")
         merge, sizes = _shares(self.edges, new), self._sizes(population)
         totals, merged = merge @ (sizes[:, None] * self.values) @ merge.T, (merge @ sizes)[:, None]
@@ -177,6 +182,7 @@ class ContactMatrix(_Table):
         return pd.DataFrame(self.values, index=list(self.groups), columns=list(self.groups))
 
     def _sizes(self, population: Any) -> Array:
+        """The number of people in each of this matrix's groups."""
         if not isinstance(population, Population):
             population = Population(population)
         if self._edges is not None and population._edges is not None:
@@ -205,6 +211,8 @@ def _shares(old: Array, new: Array) -> Array:
     """[i, j]: the share of old class j that falls in new class i."""
     below = np.clip((new[:-1, None] - old[:-1]) / np.diff(old), 0, 1)
     shares = np.diff(below, axis=0, append=1)
-    for j in np.flatnonzero(shares.max(axis=0) < 1)[:1]:
+    cut_classes = np.flatnonzero(shares.max(axis=0) < 1)
+    if len(cut_classes):
+        j = cut_classes[0]
         warn(f"an edge cuts the class of ages {old[j]:g} to {old[j + 1]:g}: its people are shared out evenly by age")
     return shares

@@ -75,5 +75,7 @@ class Stability:
 
     def __repr__(self) -> str:
         period = f", period {self.period:.6g}" if self.frequency else ""
-        rate = "at most " * self.growth_rate_is_bound + f"{self.growth_rate:.6g}"
+        rate = f"{self.growth_rate:.6g}"
+        if self.growth_rate_is_bound:
+            rate = f"at most {rate}"
         return f"Stability({self.at} equilibrium is {self.verdict}; growth rate {rate}{period})"

@@ -63,11 +63,13 @@ class Trajectory:
         return pd.DataFrame(columns)
 
     def _total(self, name: str) -> Array:
+        """A series, summed over the groups."""
         choice("series", name, self.series)
         return self.series[name].reshape(len(self.t), -1).sum(axis=1)
 
     def __repr__(self) -> str:
-        peak, groups = self._quick_peak("incidence").peak, f", {len(self.groups)} groups" if self.groups else ""
+        peak = self._quick_peak("incidence").peak
+        groups = f", {len(self.groups)} groups" if self.groups else ""
         return (
             f"{type(self).__name__}({self.method}, {len(self.t) - 1:,} steps to t = {self.t[-1]:g}{groups}; "
             f"incidence peaks at {peak.height:.5g} at t = {peak.time:.5g})"

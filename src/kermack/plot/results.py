@@ -22,21 +22,28 @@ _BY_AGE = {
     "prevalence": "time infected per {} of age, per case",
     "reproductive_value": "reproductive value (average case = 1)",
 }
+# The sizes below are all arbitrary.
+_COUNTS_FROM, _COUNTS_TO, _COUNTS_SPREAD = 1e4, 1e11, 100  # values that are written out in full, with commas
+_MOST_LEVEL_CHARACTERS = 50  # longer tick labels, all together, are turned upright
+_ROOT_MARGIN = 1.3  # the half-width of the axis, over the largest real part
+_POINTS, _FEWEST_PER_PIECE = 1000, 6  # at which a function of age is drawn
+_INSET = 1e-9  # of a piece's width, so that each side of a jump gets its own value
+_LEAST_ELASTICITY = 0.01  # one below this share of the largest is not drawn
 
 
 def _series(run: "km.Outbreak | km.EndemicRun", ax: Axes | None, of: str, unit: str) -> tuple[Axes, list[Line2D]]:
     choice("series", of, run.series)
     ax, values = prepare(ax, "time", _SERIES.get(of, of.replace("_", " ")), unit), run.series[of]
     ax.margins(x=0)
-    if 1e4 <= values.max() < 1e11 and np.ptp(values) > 100:
+    if _COUNTS_FROM <= values.max() < _COUNTS_TO and np.ptp(values) > _COUNTS_SPREAD:
         ax.yaxis.set_major_formatter("{x:,.0f}")
-    return ax, draw_lines(
-        ax, run.t, values, ["group " * name.isdigit() + name for name in run.groups if values.ndim == 2]
-    )
+    groups = run.groups if values.ndim == 2 else ()
+    return ax, draw_lines(ax, run.t, values, [f"group {name}" if name.isdigit() else name for name in groups])
 
 
 def outbreak(run: "km.Outbreak", ax: Axes | None, of: str, unit: str) -> Axes:
-    (ax, lines), guides = _series(run, ax, of, unit), []
+    ax, lines = _series(run, ax, of, unit)
+    guides = []
     if of in ("susceptible", "cases"):
         with contextlib.suppress(ConvergenceError):  # the run is still worth seeing without it
             left = run.final_size().susceptible
@@ -50,7 +57,9 @@ def outbreak(run: "km.Outbreak", ax: Axes | None, of: str, unit: str) -> Axes:
         lines[0].sticky_edges.y.append(0)
     for date in run.dates:
         ax.axvline(date, color=GUIDE, ls="--", lw=0.8)
-    return add_legend(ax, *guides, *[guide("--", "contacts change")] * bool(run.dates))
+    if run.dates:
+        guides.append(guide("--", "contacts change"))
+    return add_legend(ax, *guides)
 
 
 def endemic_run(run: "km.EndemicRun", ax: Axes | None, of: str, unit: str) -> Axes:
@@ -64,7 +73,8 @@ def final_size(result: "km.FinalSize", ax: Axes | None) -> Axes:
     ax, names = prepare(ax, "group", "attack rate"), [literal(name) for name in result.groups or ["all"]]
     ax.bar(range(len(names)), result.attack_rate, color=COLOURS[0])
     every = math.ceil(len(names) / MOST_IN_LEGEND)
-    ax.set_xticks(range(0, len(names), every), names[::every], rotation=90 * (sum(map(len, names[::every])) > 50))
+    crowded = sum(map(len, names[::every])) > _MOST_LEVEL_CHARACTERS
+    ax.set_xticks(range(0, len(names), every), names[::every], rotation=90 if crowded else 0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.axhline(result.overall_attack_rate, color=GUIDE, ls="--", lw=1, label="overall")
     return add_legend(ax)
@@ -86,17 +96,18 @@ def stability(result: "km.Stability", ax: Axes | None, unit: str) -> Axes:
     ):
         if chosen.any():
             ax.plot(roots.real[chosen], roots.imag[chosen], marker, color=colour, label=f"{name} root")
-    reach = 1.3 * np.abs(roots.real).max(initial=0) or 1.3 * abs(result.searched_to) or 1
+    reach = _ROOT_MARGIN * np.abs(roots.real).max(initial=0) or _ROOT_MARGIN * abs(result.searched_to) or 1
     ax.set_xlim(-reach, reach)
     if result.searched_to > -reach:
         ax.axvspan(-reach, result.searched_to, color=GUIDE, alpha=0.2, lw=0, label="not searched")
     ax.axvspan(0, reach, color=COLOURS[1], alpha=0.08, lw=0)
     ax.axvline(0, color=GUIDE, lw=1, label="boundary of stability")
-    bound = f"\nNo root found: the growth rate is at most {result.growth_rate:.6g}" * result.growth_rate_is_bound
-    ax.set_title(
-        f"The {result.at} equilibrium is {result.verdict}" + f" at step {result.step:g}" * bool(result.step) + bound,
-        fontsize="medium",
-    )
+    title = f"The {result.at} equilibrium is {result.verdict}"
+    if result.step:
+        title += f" at step {result.step:g}"
+    if result.growth_rate_is_bound:
+        title += f"\nNo root found: the growth rate is at most {result.growth_rate:.6g}"
+    ax.set_title(title, fontsize="medium")
     ax.locator_params(axis="x", nbins=5)
     ax.margins(y=0.2)
     return add_legend(ax)
@@ -105,7 +116,7 @@ def stability(result: "km.Stability", ax: Axes | None, unit: str) -> Axes:
 def _functions(ax: Axes, functions: Mapping[str, Any]) -> Axes:
     """Chebfuns on one mesh, piece by piece so that jumps and thin layers show."""
     pieces = [function.funs for function in functions.values()]
-    inside = np.linspace(1e-9, 1 - 1e-9, max(1000 // len(pieces[0]), 6))
+    inside = np.linspace(_INSET, 1 - _INSET, max(_POINTS // len(pieces[0]), _FEWEST_PER_PIECE))
     ages = [piece.support[0] + np.ptp(piece.support) * inside for piece in pieces[0]]
     values = [np.concatenate([piece(x) for piece, x in zip(row, ages, strict=True)]) for row in pieces]
     draw_lines(ax, np.concatenate(ages), np.transpose(values), list(functions), dashed=True)
@@ -132,6 +143,6 @@ def elasticities(result: "km.Elasticities", ax: Axes | None, unit: str) -> Axes:
         {
             f"{name} ({result[name]:+.2f})": f
             for name, f in result.by_age.items()
-            if sizes[name] >= 0.01 * max(sizes.values())
+            if sizes[name] >= _LEAST_ELASTICITY * max(sizes.values())
         },
     )

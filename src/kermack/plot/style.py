@@ -14,12 +14,17 @@ from kermack._errors import ModelError
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 GUIDE = "0.35"
+# The sizes below are all arbitrary.
 MOST_IN_LEGEND = 20
+_MOST_INSIDE = 4  # a legend with more entries goes beside the axes
+_CROWDED = 100_000  # points
+_LONGEST_NAME = 80  # characters
+_VIRIDIS_END = 0.92  # leaves out the palest yellow
 
 
 def literal(name: object) -> str:
     """A name that Matplotlib will neither typeset as mathematics nor hide from a legend."""
-    text = "".join(c if c.isprintable() else " " for c in str(name)[:80]).replace("$", r"\$")
+    text = "".join(c if c.isprintable() else " " for c in str(name)[:_LONGEST_NAME]).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
@@ -46,7 +51,9 @@ def prepare(ax: Axes | None, x: str, y: str, unit: str = "") -> Axes:
 
 
 def _colours(count: int) -> list[Any]:
-    return list(COLOURS[:count] if count <= len(COLOURS) else mpl.colormaps["viridis"](np.linspace(0, 0.92, count)))
+    return list(
+        COLOURS[:count] if count <= len(COLOURS) else mpl.colormaps["viridis"](np.linspace(0, _VIRIDIS_END, count))
+    )
 
 
 def draw_lines(ax: Axes, x: Array, columns: Array, names: Sequence[str], *, dashed: bool = False) -> list[Line2D]:
@@ -69,13 +76,13 @@ def draw_lines(ax: Axes, x: Array, columns: Array, names: Sequence[str], *, dash
 
 def add_legend(ax: Axes, *extra: Any) -> Axes:
     handles = [*ax.get_legend_handles_labels()[0], *extra]
-    if len(handles) > 4:
+    if len(handles) > _MOST_INSIDE:
         ax.legend(
             handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), labelspacing=0.2
         )
     elif handles:
         # Searching for the best place is slow among very many points.
-        crowded = sum(np.size(line.get_xdata()) for line in ax.lines) > 100_000
+        crowded = sum(np.size(line.get_xdata()) for line in ax.lines) > _CROWDED
         ax.legend(handles=handles, fontsize="small", loc="upper right" if crowded else "best", edgecolor="none")
     return ax
 

@@ -15,6 +15,8 @@ from kermack.scenario.examples import EXAMPLES, example_path
 from kermack.tables.sheet import decode, read_bytes
 
 VERSION = 1
+_MOST_CHARACTERS = 60  # of a value that a message quotes; arbitrary
+# These bound the work that a file can ask for; their sizes are arbitrary.
 MAX_BYTES = 500_000
 MAX_NESTING = 12
 MAX_ITEMS = 1000
@@ -67,8 +69,10 @@ def read_document(source: str | os.PathLike[str]) -> Document:
         ) from None
     version = content.get("version")
     if type(version) is not int or version != VERSION:
-        found = "its first line must be" if version is None else f"it has version {version!r}, but this kermack reads"
-        raise ModelError(f"{name}: {found} version = {VERSION}")
+        complaint = (
+            "its first line must be" if version is None else f"it has version {version!r}, but this kermack reads"
+        )
+        raise ModelError(f"{name}: {complaint} version = {VERSION}")
     return Document(name, path, hashlib.sha256(data).hexdigest(), content)
 
 
@@ -103,4 +107,8 @@ def listed(given: Any) -> list[Any]:
 
 
 def described(given: Any) -> str:
-    return "a table" if isinstance(given, dict) else "a list" if isinstance(given, list) else repr(given)[:60]
+    if isinstance(given, dict):
+        return "a table"
+    if isinstance(given, list):
+        return "a list"
+    return repr(given)[:_MOST_CHARACTERS]

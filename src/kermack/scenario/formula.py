@@ -12,8 +12,8 @@ import numpy as np
 
 from kermack._errors import ModelError, choice
 
-MAX_LENGTH = 1000
-MAX_DEPTH = 60
+MAX_LENGTH = 1000  # characters; arbitrary
+MAX_DEPTH = 60  # well within Python's recursion limit; arbitrary
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 
 Evaluate = Callable[[Mapping[str, Any]], Any]
@@ -130,7 +130,8 @@ def _interpret(node: ast.expr, names: set[str], depth: int) -> Evaluate:
         case ast.Call(ast.Name(name), operands, []):
             choice("function", name, _FUNCTIONS)
             function, count = _FUNCTIONS[name]
-            if len(operands) != count if count else len(operands) < 2:
+            count_is_right = len(operands) == count if count else len(operands) >= 2
+            if not count_is_right:
                 raise ModelError(f"{name}() takes {count or 'two or more'} argument(s), not {len(operands)}")
             return apply(function, *operands)
     what = "a comma (write decimals with a point)" if isinstance(node, ast.Tuple) else type(node).__name__

@@ -40,9 +40,9 @@ def _type_of(scope: Scope, given: Any, known: Collection[str]) -> str:
 def _process(scope: Scope, given: Any) -> Any:
     kind = _type_of(scope, given, _PROCESSES)
     required = ("source", "rate") if kind == "transition" else ("source", "target", "rate")
-    found = {"target": None} | scope.fields(given, _PROCESSES[kind], required)
-    del found["type"]
-    return getattr(km, kind.title())(**found)
+    arguments = {"target": None} | scope.fields(given, _PROCESSES[kind], required)
+    del arguments["type"]
+    return getattr(km, kind.title())(**arguments)
 
 
 def _inhibition(scope: Scope, given: Any) -> Any:

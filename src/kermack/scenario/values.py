@@ -33,6 +33,7 @@ from kermack.scenario.scope import (
 from kermack.tables.contacts import read_contacts
 from kermack.tables.readers import read_by_group, read_intervals, read_population, read_rates
 
+_MOST_TERMS = 50  # of a sum of kernels; arbitrary
 _KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
     "exponential": (kernels.Exponential, {"rate": number}),
     "erlang": (kernels.Erlang, {"n": whole, "rate": number}),
@@ -60,8 +61,9 @@ def _form(scope: Scope, given: Any, forms: dict[str, dict[str, Convert]]) -> tup
     name = next((name for name in forms if name in given), None)
     if name is None:
         raise ModelError(f"the table needs one of the keys {', '.join(forms)}")
-    found = scope.fields(given, {**forms[name], "factor": number}, tuple(_STEPS) * (forms[name] is _STEPS))
-    return name, found, check.number("factor", found.pop("factor", 1.0))
+    required = tuple(_STEPS) if forms[name] is _STEPS else ()
+    fields = scope.fields(given, {**forms[name], "factor": number}, required)
+    return name, fields, check.number("factor", fields.pop("factor", 1.0))
 
 
 def _read(scope: Scope, reader: Callable[..., Any], options: dict[str, Any]) -> Any:
@@ -72,9 +74,9 @@ def _named_kernel(scope: Scope, given: dict[str, Any]) -> Any:
     build, keys = _KERNELS[choice("kernel", scope.at("type", text, given["type"]), _KERNELS)]
     if hasattr(build, "from_mean_sd") and "rate" not in keys and not {"mean", "sd"}.isdisjoint(given):
         build, keys = build.from_mean_sd, {"mean": number, "sd": number}
-    found = scope.fields(given, {"type": text, **keys, "factor": number}, tuple(keys))
-    made = build(*(found[key] for key in keys))
-    return found["factor"] * made if "factor" in found else made
+    fields = scope.fields(given, {"type": text, **keys, "factor": number}, tuple(keys))
+    made = build(*(fields[key] for key in keys))
+    return fields["factor"] * made if "factor" in fields else made
 
 
 def kernel(scope: Scope, given: Any) -> Any:
@@ -84,7 +86,7 @@ def kernel(scope: Scope, given: Any) -> Any:
         raise ModelError(f'expected a kernel, such as {{ type = "gamma", mean = 6, sd = 3 }}, not {described(given)}')
     if "type" in given:
         return _named_kernel(scope, given)
-    form, found, factor = _form(
+    form, fields, factor = _form(
         scope,
         given,
         {
@@ -96,12 +98,12 @@ def kernel(scope: Scope, given: Any) -> Any:
         },
     )
     if form == "file":
-        return factor * _read(scope, read_intervals, found)
+        return factor * _read(scope, read_intervals, fields)
     if form == "formula":
-        return factor * kernels.Function(found.pop("formula"), **found)
-    if form == "sum" and not 0 < len(found["sum"]) <= 50:
-        raise ModelError("a sum needs 1 to 50 kernels")
-    return factor * (reduce(add, found["sum"]) if form == "sum" else as_kernel("the steps", Steps(**found)))
+        return factor * kernels.Function(fields.pop("formula"), **fields)
+    if form == "sum" and not 0 < len(fields["sum"]) <= _MOST_TERMS:
+        raise ModelError(f"a sum needs 1 to {_MOST_TERMS} kernels")
+    return factor * (reduce(add, fields["sum"]) if form == "sum" else as_kernel("the steps", Steps(**fields)))
 
 
 def kernel_or_list(scope: Scope, given: Any) -> Any:
@@ -126,8 +128,8 @@ def rate(scope: Scope, given: Any) -> Any:
     if "type" in given:
         return _named_kernel(scope, given)
     forms = {"type": {"type": text}, "file": {**_FILE, "last_age": number}, "edges": _STEPS}
-    form, found, factor = _form(scope, given, forms)  # type: ignore[arg-type]
-    return factor * (_read(scope, read_rates, found) if form == "file" else Steps(**found))
+    form, fields, factor = _form(scope, given, forms)  # type: ignore[arg-type]
+    return factor * (_read(scope, read_rates, fields) if form == "file" else Steps(**fields))
 
 
 def rate_between_ages(scope: Scope, given: Any) -> Any:
@@ -139,12 +141,12 @@ def rate_between_ages(scope: Scope, given: Any) -> Any:
         "recovery": number,
         "pattern": lambda s, x: x if isinstance(x, str) else numbers(s, x),
     }
-    form, found, factor = _form(scope, given, {"file": _MATRIX_FILE, "force": fitted, "edges": _STEPS})
+    form, fields, factor = _form(scope, given, {"file": _MATRIX_FILE, "force": fitted, "edges": _STEPS})
     if form == "file":
-        return factor * _read(scope, read_contacts, found).transmission(scope.built["max_age"])
+        return factor * _read(scope, read_contacts, fields).transmission(scope.built["max_age"])
     if form == "force":
-        return factor * contacts_from_force(**keyed(found, None, required_by(contacts_from_force)))
-    return factor * Steps(**found)
+        return factor * contacts_from_force(**keyed(fields, None, required_by(contacts_from_force)))
+    return factor * Steps(**fields)
 
 
 def per_group(scope: Scope, given: Any, *, counts: bool = False) -> Any:
@@ -156,9 +158,9 @@ def per_group(scope: Scope, given: Any, *, counts: bool = False) -> Any:
     if "file" not in given:
         return scope.fields(given, dict.fromkeys(given, number))
     name = scope.place[-1].lstrip(".")
-    _, found, factor = _form(scope, given, {"file": {**_FILE, "edges": numbers} if counts else _FILE})
+    _, fields, factor = _form(scope, given, {"file": {**_FILE, "edges": numbers} if counts else _FILE})
     reader, extra = (read_population, {}) if name == "population" else (read_by_group, {"name": name, "counts": counts})
-    return factor * _read(scope, reader, found | extra)
+    return factor * _read(scope, reader, fields | extra)
 
 
 def people(scope: Scope, given: Any) -> Any:
@@ -169,7 +171,7 @@ def people(scope: Scope, given: Any) -> Any:
 def population(scope: Scope, given: Any) -> Population:
     """In the order of `groups`, unless it is in finer age classes than they are."""
     value, groups = per_group(scope, given, counts=True), scope.built.get("groups")
-    if groups and (found := edges_of(groups)) and found[0] != sorted(found[0]):
+    if groups and (age_classes := edges_of(groups)) and age_classes[0] != sorted(age_classes[0]):
         raise ModelError("groups that are age classes must be listed in order of age")
     if isinstance(value, dict):
         value = Population(list(value.values()), list(value))
@@ -182,7 +184,7 @@ def matrix(scope: Scope, given: Any) -> Any:
     if not isinstance(given, dict):
         return numbers(scope, given)
     options: dict[str, Convert] = {"reciprocal": flag, "regroup": numbers}
-    form, found, factor = _form(
+    form, fields, factor = _form(
         scope,
         given,
         {
@@ -194,14 +196,14 @@ def matrix(scope: Scope, given: Any) -> Any:
     )
     sizes = scope.built.get("population") or lined_up(scope.people, None, scope.built.get("groups"))
     if form == "shares":
-        return factor * balanced_contacts(population=sizes, **found)
-    if form == "activity" and "shares" not in found:
-        return factor * proportionate_contacts(found["activity"], sizes)
+        return factor * balanced_contacts(population=sizes, **fields)
+    if form == "activity" and "shares" not in fields:
+        return factor * proportionate_contacts(fields["activity"], sizes)
     if form == "activity":
-        activity = check.array("activity", found["activity"], ndim=1)
-        return factor * activity[:, None] * between_groups("shares", found["shares"], [""] * len(activity))
-    reciprocal, edges = found.pop("reciprocal", False), found.pop("regroup", None)
-    table = _read(scope, read_contacts, found) if form == "file" else ContactMatrix(**found)
+        activity = check.array("activity", fields["activity"], ndim=1)
+        return factor * activity[:, None] * between_groups("shares", fields["shares"], [""] * len(activity))
+    reciprocal, edges = fields.pop("reciprocal", False), fields.pop("regroup", None)
+    table = _read(scope, read_contacts, fields) if form == "file" else ContactMatrix(**fields)
     if reciprocal or edges is not None:
         sizes = sizes if len(sizes) == len(table) else scope.people  # the matrix may be in finer classes
         table = table.reciprocal(sizes) if reciprocal else table
@@ -228,10 +230,10 @@ def changes(scope: Scope, given: Any) -> dict[float, Any]:
     """From [{ date = 10, factor = 0.4 }, { date = 40, matrix = ... }]."""
 
     def change(scope: Scope, item: Any) -> tuple[float, Any]:
-        found = scope.fields(item, {"date": number, "factor": number, "matrix": matrix}, ("date",))
-        if len(found) != 2:
+        fields = scope.fields(item, {"date": number, "factor": number, "matrix": matrix}, ("date",))
+        if len(fields) != 2:
             raise ModelError("a change needs either a factor or a matrix")
-        return found["date"], found.get("factor", found.get("matrix"))
+        return fields["date"], fields.get("factor", fields.get("matrix"))
 
     pairs = scope.each(change, given)
     if len(dict(pairs)) < len(pairs):

@@ -12,7 +12,8 @@ import kermack as km
 
 
 @pytest.mark.parametrize("order", [2, 3, 4])
-def test_4_30_has_its_order(order):
+def test_the_error_falls_at_the_order_of_the_rule(order):
+    # Problem (4.30) of Pezzella's thesis, against its closed form.
     errors = [
         np.abs(run.x - problems.exact_4_30(run.t)).max()
         for run in (problems.thesis_4_30(6, h, order) for h in (0.004, 0.002))
@@ -21,7 +22,8 @@ def test_4_30_has_its_order(order):
 
 
 @pytest.mark.parametrize(("order", "published"), [(2, 6.66e-4), (3, 6.20e-5), (4, 7.23e-6)])
-def test_4_30_has_the_limits_of_table_6(order, published):
+def test_the_error_of_the_numerical_limit_is_as_published(order, published):
+    # Problem (4.30) and Table 6 of Pezzella's thesis.
     run = problems.thesis_4_30(30, 0.1, order)
     assert run.limit() == approx(1, rel=1e-12)
     assert run.x[-1] == approx(run.limit(discrete=True), rel=1e-11)
@@ -29,7 +31,8 @@ def test_4_30_has_the_limits_of_table_6(order, published):
 
 
 @pytest.mark.parametrize("step", [2, 0.05])
-def test_4_31_has_no_limit(step):
+def test_an_oscillating_forcing_leaves_no_limit(step):
+    # Problem (4.31) of Pezzella's thesis. The limit is checked by the residual of the limiting equation.
     run = problems.thesis_4_31(step)
     assert np.ptp(run.x[run.t > 80]) > 0.4
     with pytest.raises(km.ModelError, match="does not settle"):
@@ -45,7 +48,7 @@ def test_hammerstein_form_against_its_ode():
     assert run.limit() == approx(1 + math.cos(run.limit()))
 
 
-def test_systems():
+def test_systems_match_the_matrix_exponential_and_a_change_of_variable():
     matrix, g = np.array([[0.1, -0.5], [0.3, 0.2]]), np.array([1.0, 2.0])
     run = km.solve_volterra(lambda t: g, lambda t: matrix * math.exp(-t), 3, 0.01, order=6)
     limit = np.linalg.solve(np.eye(2) - matrix, g)
@@ -57,12 +60,14 @@ def test_systems():
 
 
 def test_a_solution_that_blows_up():
+    # Closed form: x = 1 / (1 - t).
     with pytest.raises(km.ConvergenceError, match=r"t = (0\.9|1)"):
         km.solve_volterra(lambda t: 1, lambda t: 1, 2, 0.01, phi=np.square)
 
 
 @pytest.mark.parametrize("large", [1, 1e6, 1e12])
 def test_a_small_component_keeps_its_digits(large):
+    # Closed forms: exponential decay, and 1e-3 / (1 + t).
     def phi(x):
         return np.array([-1e-3 * x[0], -1e3 * x[1] ** 2])
 
@@ -71,6 +76,7 @@ def test_a_small_component_keeps_its_digits(large):
 
 
 def test_a_distribution_is_a_kernel():
+    # Closed form: x = 1 + t.
     assert km.solve_volterra(lambda t: 1, stats.expon(), 2, 0.01).x[-1] == approx(3)
 
 

@@ -9,6 +9,7 @@ from kermack.numerics.perron import perron_root
 _MARGIN = 1e-5  # well above the error of slopes that come from differences
 _AT_REST = 1e-9  # movement below this share of the solution may be rounding
 _SUSTAINED, _GROWING = 0.98, 1.5  # arbitrary ratios of one swing to the one before
+_FEWEST_NODES = 6  # a swing needs two nodes in each third of the run
 
 
 def require_attracting(root: Array, outer: Array, inner: Array, mass: Array, *, signed: bool) -> None:
@@ -32,9 +33,11 @@ def require_attracting(root: Array, outer: Array, inner: Array, mass: Array, *, 
 
 def warn_unless_settling(x: Array, *, forced: bool) -> None:
     """Compare the last third of the run with the one before. If g may itself oscillate (`forced`), so may x."""
-    if len(x) < 6:
+    if len(x) < _FEWEST_NODES:
         return
     third = len(x) // 3
     before, last = np.ptp(x[-2 * third : -third], axis=0), np.ptp(x[-third:], axis=0)
-    if np.any((last > (_GROWING if forced else _SUSTAINED) * before) & (last > _AT_REST * np.abs(x).max(axis=0))):
+    allowed_ratio = _GROWING if forced else _SUSTAINED
+    moving = last > _AT_REST * np.abs(x).max(axis=0)
+    if np.any(moving & (last > allowed_ratio * before)):
         warn("the solution is not settling by t_end, so it may never reach this limit: run it for longer to see")

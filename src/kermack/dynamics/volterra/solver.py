@@ -1,6 +1,10 @@
-"""Implicit Volterra equations of convolution type, by Gregory's rules."""
+"""Implicit Volterra equations of convolution type, by Gregory's rules.
 
-import math
+The method is direct quadrature: the integral up to each node is a Gregory rule (the trapezoidal rule with end
+corrections), and Newton's method solves for the newest value. The first nodes, too few for the rule, are solved as one
+block. Invariant: the value at each node satisfies the discrete equation, to rounding, before it enters the history sum.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,11 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack import _checks as check
-from kermack._checks import EPS, Array
-from kermack._errors import ConvergenceError, ModelError
+from kermack._checks import Array
+from kermack._errors import ModelError
 from kermack._lazy import plots
 from kermack._progress import chunks
 from kermack.dynamics.volterra.attraction import require_attracting, warn_unless_settling
+from kermack.dynamics.volterra.newton import Map, find_root, jacobian
 from kermack.kernels.function import Function, as_kernel, is_distribution
 from kermack.kernels.grid import gregory_transform
 from kermack.numerics.budget import count_steps
@@ -25,7 +30,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-Map = Callable[[Array], Array]
+_AT_ROOT = 1e-12  # a solution within this relative distance of a root throughout began at it; arbitrary
+_CHUNK = 4096  # steps between reports of progress; arbitrary
+_FARTHEST, _FAR_SAMPLES = 1e15, 300  # g is sampled out to this multiple of t_end, at this many times; arbitrary
+_TAIL, _SETTLED = 8, 1e-10  # g has settled if this many last samples agree to this share of its size; arbitrary
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,11 @@ class _Equation:
 
     def kernel(self, t: Array) -> Array:
         return _sample("kernel", self.k, t, self.shape * 2).reshape(len(t), self.size, self.size)
+
+    def kernel_part(self, at: tuple[int, ...], sign: int) -> Function:
+        """The positive (`sign` 1) or negative (-1) part of one entry of the kernel."""
+        entry: tuple[Any, ...] = (..., *at) if self.shape else (...,)
+        return Function(lambda t: np.maximum(sign * _raw("kernel", self.k, t, self.shape * 2)[entry], 0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,26 +93,32 @@ class VolterraSolution:
         g = _settled(equation, self.t[-1]) if g_limit is None else check.array("g_limit", g_limit, signed=True).ravel()
         if len(g) != equation.size:
             raise ModelError(f"g_limit needs {equation.size} value(s), as g has, not {len(g)}")
-        discrete, mass = check.flag("discrete", discrete), np.zeros((equation.size,) * 2)
-        signed = False
-        for at in np.ndindex(mass.shape):
-            for sign in (1, -1):  # kernels are non-negative, so the two signs are integrated apart
-                entry = at if equation.shape else ()
-                part = Function(
-                    lambda t, s=sign, e=entry: np.maximum(
-                        s * _raw("kernel", equation.k, t, equation.shape * 2)[(..., *e)], 0
-                    )
-                )
-                rule = gregory_transform(part, self.step, self.order)[0] if discrete and part.integral else None
-                mass[at] += sign * (rule(np.zeros(1))[0].real if rule else part.integral)
-                signed |= sign < 0 and part.integral > 0
-        root = _solve(lambda x: equation.outer(x) - mass @ equation.inner(x), g, np.ravel(self.x[-1]), "the limit")
-        if not np.allclose(self.x, root, rtol=1e-12, atol=0):  # a solution that starts at a root stays there
+        discrete = check.flag("discrete", discrete)
+        mass, signed = self._kernel_integral(discrete)
+        root = find_root(lambda x: equation.outer(x) - mass @ equation.inner(x), g, np.ravel(self.x[-1]), "the limit")
+        if not np.allclose(self.x, root, rtol=_AT_ROOT, atol=0):  # a solution that starts at a root stays there
             with np.errstate(all="ignore"):
-                slopes = _jacobian(equation.outer, root), _jacobian(equation.inner, root)
+                slopes = jacobian(equation.outer, root), jacobian(equation.inner, root)
             require_attracting(root, *slopes, mass, signed=signed)
             warn_unless_settling(self.x, forced=g_limit is not None)
         return root if equation.shape else float(root[0])
+
+    def _kernel_integral(self, discrete: bool) -> tuple[Array, bool]:
+        """The integral of each entry of the kernel, or the rule's sum for it, and whether any is ever negative."""
+        equation = self._equation
+        mass = np.zeros((equation.size, equation.size))
+        signed = False
+        for at in np.ndindex(mass.shape):
+            for sign in (1, -1):  # kernels are non-negative, so the two signs are integrated apart
+                part = equation.kernel_part(at, sign)
+                if discrete and part.integral:
+                    transform = gregory_transform(part, self.step, self.order)[0]
+                    mass[at] += sign * transform(np.zeros(1))[0].real
+                else:
+                    mass[at] += sign * part.integral
+                if sign < 0 and part.integral > 0:
+                    signed = True
+        return mass, signed
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each time."""
@@ -154,23 +173,25 @@ def solve_volterra(
     if len(shape) > 1 or 0 in shape:
         raise ModelError(f"g must give a number or a vector, not the shape {shape}")
     equation = _Equation(_on_vectors("f", f, shape), _on_vectors("phi", phi, shape), g, kernel, shape)
-    steps, d = count_steps(check.positive("t_end", t_end), step, equation.size**2), equation.size
+    steps = count_steps(check.positive("t_end", t_end), step, equation.size**2)
     start = check.array("guess", guess, signed=True)
     if start.shape not in ((), shape):
         raise ModelError(f"guess must have the shape of g, {shape}, not {start.shape}")
-    x = _march(equation, step, max(steps + 1, order), order, start * np.ones(d))[: steps + 1]
+    x = _march(equation, step, max(steps + 1, order), order, start * np.ones(equation.size))[: steps + 1]
     return VolterraSolution(np.arange(steps + 1) * step, x if shape else x[:, 0], step, order, equation)
 
 
 def _march(equation: _Equation, step: float, nodes: int, order: int, guess: Array) -> Array:
+    """The solution at every node, with a row for each."""
     d, known, gamma = equation.size, order - 1, gregory.corrections(order)
     t = np.arange(nodes) * step
     g, k = equation.forcing(t), step * equation.kernel(t)
     x = np.empty((nodes, d))
-    x[0] = _solve(equation.outer, g[0], guess, "t = 0")
+    x[0] = find_root(equation.outer, g[0], guess, "t = 0")
     if known > 1:
         x[1:order] = _starting_values(equation, step, order, x[0], g[1:order])
     terms = np.array([equation.inner(row) for row in x[:known]])
+    # The corrections at the start of the integral join the forcing, and those at its end join the kernel.
     for j in range(known):
         g[j:] += gamma[j] * k[: nodes - j] @ terms[j]
     k[:known] *= 1 + gamma[:, None, None]
@@ -183,11 +204,11 @@ def _march(equation: _Equation, step: float, nodes: int, order: int, guess: Arra
     def implicit(y: Array) -> Array:
         return equation.outer(y) - k[0] @ equation.inner(y)
 
-    for start, stop in chunks(nodes, 4096):
+    for start, stop in chunks(nodes, _CHUNK):
         for n in range(start, stop):
             sums = sums_before(history, n).reshape(d, d).sum(axis=1)
             if n >= known:
-                x[n] = _solve(implicit, g[n] + sums, x[n - 1], t[n], slope)
+                x[n] = find_root(implicit, g[n] + sums, x[n - 1], t[n], slope)
             by_entry[:, :, n] = equation.inner(x[n])
     return x
 
@@ -203,68 +224,7 @@ def _starting_values(equation: _Equation, step: float, order: int, first: Array,
         terms = np.array([equation.inner(row) for row in (first, *x)])
         return (np.array([equation.outer(row) for row in x]) - np.tensordot(block, terms)).ravel()
 
-    return _solve(sides, g.ravel(), np.tile(first, order - 1), "the first steps").reshape(order - 1, -1)
-
-
-def _solve(side: Map, target: Array, x: Array, where: object, inverse: Array | None = None) -> Array:
-    """The root of side(x) = target. `inverse` carries the inverse Jacobian from one call to the next."""
-    inverse = np.zeros((len(x),) * 2) if inverse is None else inverse
-    with np.errstate(all="ignore"):
-        x, residual, solved = _newton(side, target, x, np.ones(len(x)), inverse)
-        if solved and np.any(np.abs(residual) > 1e-14 * np.abs(target)) and len(x) > 1:
-            # A small component is hidden by the rounding of a large one, until each is measured against itself.
-            x, residual, _ = _newton(side, target, x, np.maximum(np.abs(target) + np.abs(residual), 1e-300), inverse)
-    if solved:
-        return x
-    place = where if isinstance(where, str) else f"t = {where:g}"
-    raise ConvergenceError(
-        f"no solution was found at {place} (residual {np.abs(residual).max():.1e}). The solution may blow up or leave "
-        "the range of f, or f may be flat there; otherwise try a smaller step or another guess."
-    )
-
-
-def _newton(side: Map, target: Array, x: Array, scale: Array, inverse: Array) -> tuple[Array, Array, bool]:
-    """Damped Newton: the best x, its residual, and whether that is rounding."""
-
-    def norm(values: Array) -> float:
-        return float(np.abs(values / scale).max())
-
-    residual, fresh = side(x) - target, False
-    enough = 2 * EPS * norm(target)
-    for _ in range(400):
-        size = norm(residual)
-        if size <= enough < math.inf:
-            return x, residual, True
-        move = inverse @ residual
-        for _ in range(60 if fresh else 1):
-            trial = side(x - move) - target
-            if norm(trial) < size * (1 if fresh else 0.05):
-                x, residual, fresh = x - move, trial, False
-                break
-            move = move / 2
-        else:
-            if fresh:  # no step lowers the residual: it is either rounding, or there is no root
-                still = np.abs(inverse @ residual).max() <= 1e-11 * np.abs(x).max()
-                return x, residual, bool(still or size <= 1e-13 * norm(target))
-            try:
-                inverse[:] = np.linalg.inv(_jacobian(side, x))
-            except np.linalg.LinAlgError:
-                break
-            fresh = True
-    return x, residual, False
-
-
-def _jacobian(side: Map, x: Array) -> Array:
-    here, columns = side(x), []
-    for unit, size in zip(np.eye(len(x)), np.abs(x), strict=True):
-        nudge = 1e-7 * size or 1e-20
-        for _ in range(100):  # a component near zero says nothing of the scale on which it matters
-            change = side(x + nudge * unit) - here
-            if not np.all(np.abs(change) <= 1e-10 * np.abs(here)):
-                break
-            nudge *= 100
-        columns.append(change / nudge)
-    return np.array(columns).T
+    return find_root(sides, g.ravel(), np.tile(first, order - 1), "the first steps").reshape(order - 1, -1)
 
 
 def _call(name: str, function: Callable[..., Any], argument: Any) -> Any:
@@ -278,6 +238,7 @@ def _call(name: str, function: Callable[..., Any], argument: Any) -> Any:
 
 
 def _on_vectors(name: str, function: Callable[..., Any] | None, shape: tuple[int, ...]) -> Map:
+    """The user's f or phi, as a map from vectors to vectors."""
     if function is None:
         return lambda x: x
 
@@ -291,6 +252,7 @@ def _on_vectors(name: str, function: Callable[..., Any] | None, shape: tuple[int
 
 
 def _raw(name: str, function: Callable[..., Any], t: Array, shape: tuple[int, ...]) -> Array:
+    """The function at each time, finite or not."""
     if not shape:
         return check.on_arrays(name, function, t)
     values = [check.floats(name, _call(name, function, time)) for time in t.tolist()]
@@ -301,16 +263,22 @@ def _raw(name: str, function: Callable[..., Any], t: Array, shape: tuple[int, ..
 
 
 def _sample(name: str, function: Callable[..., Any], t: Array, shape: tuple[int, ...]) -> Array:
+    """The function at each time, which must be finite."""
     values = _raw(name, function, t, shape)
-    for at in np.argwhere(~np.isfinite(values))[:1]:
+    not_finite = np.argwhere(~np.isfinite(values))
+    if len(not_finite):
+        at = not_finite[0]
         raise ModelError(f"{name} must be finite, but is {values[tuple(at)]} at t = {t[at[0]]:g}")
     return values
 
 
 def _settled(equation: _Equation, t_end: float) -> Array:
     """The limit of g, from as far out as it can be evaluated."""
-    values = _raw("g", equation.g, t_end * np.geomspace(1, 1e15, 300), equation.shape).reshape(300, -1)
-    values = values[np.cumprod(np.isfinite(values).all(axis=1), dtype=bool)]
-    if len(values) < 8 or np.ptp(values[-8:], axis=0).max() > 1e-10 * np.abs(values).max():
+    values = _raw("g", equation.g, t_end * np.geomspace(1, _FARTHEST, _FAR_SAMPLES), equation.shape).reshape(
+        _FAR_SAMPLES, -1
+    )
+    finite_so_far = np.logical_and.accumulate(np.isfinite(values).all(axis=1))
+    values = values[finite_so_far]
+    if len(values) < _TAIL or np.ptp(values[-_TAIL:], axis=0).max() > _SETTLED * np.abs(values).max():
         raise ModelError("g does not settle to a limit, so the solution need not either. If it has one, give g_limit=")
     return values[-1]
