@@ -1,4 +1,7 @@
-"""An infection that has died out causes no second wave, and one that has not does."""
+"""An infection that has died out causes no second wave, and one that has not does.
+
+An attack rate of 1e-5 is the seed alone: 10 in a million.
+"""
 
 import numpy as np
 import pytest
@@ -26,7 +29,7 @@ def one_wave(number, left=1.0):
 @pytest.mark.parametrize("kernel", [BOX, stats.uniform(2, 5), lambda t: 0.2 * ((t >= 2) & (t < 7))])
 @pytest.mark.parametrize("changes", [{20: 0, 40: 1}, {20: 0, 27: 1}, {20: 0, 40: 1, 400: 0.9}])
 def test_the_final_size_is_the_cases_before_an_elimination(kernel, changes):
-    # The cases of a run that stops on day 20, before any change.
+    # A snapshot: the cases of a run that stops on day 20, before any change.
     assert town(changes, kernel).final_size().attack_rate == approx(0.00082543, abs=5e-9)
 
 

@@ -15,7 +15,8 @@ def awkward(kernel, **options):
     return km.AgeOfInfection(kernel, 2, infected=0.01, **options)
 
 
-def test_peaks():
+def test_the_peak_of_sir_and_a_peak_at_a_lockdown():
+    """The peak of prevalence is the closed form from the first integral of SIR."""
     sir = awkward(kernels.Exponential(0.2), still_infected=lambda t: np.exp(-t / 5))
     assert sir.simulate(100).peak("prevalence").height == approx(0.5 - np.log(1.98) / 2, rel=1e-6)
     locked = awkward(kernels.Exponential(0.2), changes={10: 0.1}).simulate(100).peak()
@@ -29,7 +30,7 @@ def test_the_peak_is_as_accurate_as_the_run(seed):
     dates = rng.uniform(3, 20) + np.cumsum(10 ** rng.uniform(-1.3, 1, seed % 3))
     changes = dict(zip(dates, rng.uniform(0.1, 1.6, 2), strict=False))
     kernel = kernels.PhaseType([0, recovery], [[-onset, 0], [onset, -recovery]], [1, 0])
-    found = km.AgeOfInfection(kernel, r0, infected=1e-5, changes=changes).simulate(100).peak()
+    peak = km.AgeOfInfection(kernel, r0, infected=1e-5, changes=changes).simulate(100).peak()
 
     y, peaks = [1 - 1e-5, 1e-5, 0], []
     for span, factor in zip(pairwise([0, *dates, 100]), [1, *changes.values()], strict=True):
@@ -43,7 +44,7 @@ def test_the_peak_is_as_accurate_as_the_run(seed):
         )
         incidence, y = -slope(t, ode.sol(t))[0], ode.y[:, -1]
         peaks.append((incidence.max(), t[incidence.argmax()]))
-    assert (found.height, found.time) == (approx(max(peaks)[0], rel=2e-6), approx(max(peaks)[1], abs=2e-3))
+    assert (peak.height, peak.time) == (approx(max(peaks)[0], rel=2e-6), approx(max(peaks)[1], abs=2e-3))
 
 
 def test_a_peak_where_the_first_cases_stop_infecting():
@@ -69,6 +70,7 @@ def test_a_peak_that_cannot_be_placed_says_so():
     ],
 )
 def test_a_peak_at_a_jump_or_kink_between_nodes(kernel, r0, time):
+    """Each time is a breakpoint of the kernel, and the height is from a run that ends there."""
     model = km.AgeOfInfection(kernel, population=1e6, infected=100).scaled_to(r0)
     assert model.simulate(365).peak() == approx((time, model.simulate(time - 1e-9).incidence[-1]), rel=3e-6)
 

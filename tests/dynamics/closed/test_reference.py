@@ -1,4 +1,8 @@
-"""Values computed by other means: closed forms, ODE solves and direct sums, or published."""
+"""Values computed by other means: closed forms, ODE solves and direct sums, or published.
+
+"Reference" marks a value that was computed by one of the first three, apart from this library. Equation and table
+numbers are those of Pezzella's thesis.
+"""
 
 import numpy as np
 import problems
@@ -17,7 +21,8 @@ def awkward(kernel, r0=2, **options):
     return km.AgeOfInfection(kernel, **({"beta": r0, "population": 1, "infected": 0.01} | options))
 
 
-def test_2_23():
+def test_runs_of_problem_2_23_match_the_exact_and_nsfd_values():
+    """Reference values, of the model and of the NSFD recurrence."""
     model = problems.thesis_2_23()
     for run in (model.simulate(1, rtol=1e-9), model.simulate(1, 0.005, order=5)):
         assert (run.susceptible[-1], run.infectivity[-1]) == approx((5.8236827, 1.8703826), abs=1e-7)
@@ -29,7 +34,8 @@ def test_2_23():
 
 
 @pytest.mark.filterwarnings("ignore:step=.* is too coarse")
-def test_2_24():
+def test_nsfd_final_sizes_approach_the_exact_one():
+    """Reference values for (2.24). The thesis prints the final sizes to 5 digits."""
     model = problems.thesis_2_24()
     sizes = [model.final_size(step, "nsfd").susceptible for step in (0.1, 0.01, 0.001, None)]
     assert sizes == approx([23211.43733, 18852.08804, 18434.87657, 18388.67635], abs=1e-5)
@@ -40,7 +46,8 @@ def test_2_24():
     assert model.reproduction_number_from_growth(model.growth_rate()) == approx(2.074387383822, rel=1e-12)
 
 
-def test_3_18_and_3_19():
+def test_high_order_runs_match_the_exact_solutions():
+    """Reference values for (3.18) and (3.19)."""
     assert problems.thesis_3_18().simulate(1, rtol=1e-11).susceptible[-1] == approx(89.17363450784, rel=1e-12)
     model = problems.thesis_3_19()
     run = model.simulate(80, 0.01, order=6)
@@ -62,7 +69,8 @@ def test_3_18_and_3_19():
         (4, 0.01, 7.83e-10, 1.98e-9),
     ],
 )
-def test_table_4(order, step, on_r0, on_size):
+def test_gregory_has_the_published_errors_in_r0_and_final_size(order, step, on_r0, on_size):
+    """Published: Table 4."""
     model = problems.thesis_3_19()
     assert abs(model.reproduction_number(step, order=order) / 2 - 1) == approx(on_r0, rel=0.01, abs=0)
     for size in (
@@ -81,7 +89,8 @@ def test_table_4(order, step, on_r0, on_size):
     ],
 )
 @pytest.mark.filterwarnings("ignore:step=.* is too coarse")
-def test_table_8(order, errors):
+def test_gregory_has_the_published_errors_with_three_groups(order, errors):
+    """The errors are published, in Table 8. The final sizes of (5.24) are reference values."""
     model = problems.thesis_5_24()
     start = model.population - model.infected
     exact = model.final_size().susceptible / start
@@ -91,14 +100,16 @@ def test_table_8(order, errors):
         assert np.linalg.norm(end - exact) == approx(error, rel=0.01, abs=0)
 
 
-def test_5_23():
+def test_a_run_with_four_groups_matches_the_exact_solution():
+    """Reference values for (5.23)."""
     run = problems.thesis_5_23().simulate(1, rtol=1e-9)
     assert run.susceptible[-1] / run.susceptible[0] == approx(
         [0.63715302, 0.40596397, 0.25866117, 0.16480674], abs=1e-8
     )
 
 
-def test_italy():
+def test_influenza_in_italy_has_the_reference_r0_and_final_sizes():
+    """Reference values from the inputs of Table 9."""
     model = km.cases.influenza_italy()
     assert model.reproduction_number() == approx(2.08614191398, rel=1e-11)
     for size in (model.final_size().susceptible, model.simulate(150, rtol=1e-8).susceptible[-1]):
@@ -111,7 +122,8 @@ def test_italy():
 
 
 @pytest.mark.filterwarnings("ignore:step=.* is too coarse")
-def test_chapter_6():
+def test_final_sizes_and_r0_of_the_extended_models():
+    """Reference values for (6.21), (6.23), (6.25) and (6.27)."""
     model = problems.thesis_6_21()
     assert model.final_size().susceptible == approx(148.83049009, abs=1e-8)
     assert model.final_size(0.01, "nsfd").susceptible == approx(149.97314820, abs=1e-8)
@@ -127,6 +139,7 @@ def test_chapter_6():
 
 
 def test_asymptomatic_paths_add_up():
+    """R0 is the reference value for (6.23), and 10 is its initial cases."""
     model = problems.thesis_6_23(lambda t: 0.9 / (1 + np.exp(3 - t)))
     run = model.simulate(30, 0.1, "nsfd")
     assert run.series["symptomatic_infectivity"] + run.series["asymptomatic_infectivity"] == approx(run.infectivity)
@@ -146,6 +159,7 @@ def test_asymptomatic_paths_add_up():
     ],
 )
 def test_a_density_that_is_infinite_at_zero(kernel):
+    """S is a reference value. The growth rates are the closed form (R0^2 - 1) / 10."""
     run = awkward(kernel).simulate(15)
     assert run.susceptible[-1] == approx(0.516117, abs=1e-6)
     assert run.error <= 1e-6
@@ -157,11 +171,13 @@ def test_a_density_that_is_infinite_at_zero(kernel):
 
 @pytest.mark.parametrize("kernel", [kernels.Uniform(2, 7), stats.uniform(2, 5), lambda t: 0.2 if 2 < t < 7 else 0])
 def test_a_kernel_with_jumps(kernel):
+    """Reference values."""
     assert awkward(kernel).simulate(25, rtol=1e-8).susceptible[-1] == approx(0.56106181, abs=1e-8)
     assert awkward(kernel).growth_rate() == approx(0.15992160003, rel=1e-10)
 
 
 def test_sir_and_a_lockdown():
+    """Reference values, for the equivalent SIR model."""
     kernel = kernels.Exponential(0.2)
     assert awkward(kernel).simulate(20, rtol=1e-8).susceptible[-1] == approx(0.56324367, abs=1e-8)
     assert awkward(kernel).final_size().attack_rate == approx(0.8002039677, abs=1e-10)
@@ -174,6 +190,7 @@ def test_sir_and_a_lockdown():
 
 
 def test_final_sizes_near_and_below_threshold():
+    """Two reference values, and then the closed forms 0 and seed / (1 - R0)."""
     assert awkward(UNIT, 0.8).final_size().attack_rate == approx(0.0450258861, abs=1e-10)
     assert awkward(UNIT, 1.000001, infected=0).final_size().attack_rate == approx(1.99999733e-6, rel=1e-8, abs=0)
     assert awkward(UNIT, 1, infected=0).final_size().attack_rate == 0
@@ -181,7 +198,8 @@ def test_final_sizes_near_and_below_threshold():
 
 
 @pytest.mark.filterwarnings("ignore:step=.* is too coarse")
-def test_awkward_groups():
+def test_empty_separate_cyclic_and_vaccinated_groups():
+    """The attack rates are reference values. The cycle's R0 is the cube root of 4 x 2 x 1."""
     expected = approx([0.76600734, 0.45763879], abs=1e-8)
     assert km.MultiGroup(UNIT, [[1, 1.5], [0.5, 0.5]], [1000, 3000]).final_size().attack_rate == expected
     empty = km.MultiGroup(UNIT, [[1, 1.5, 9], [0.5, 0.5, 9], [9, 9, 9]], [1000, 3000, 0])
@@ -236,6 +254,7 @@ def test_the_plain_trapezoidal_scheme_loses_positivity():
 
 
 def test_a_kernel_on_no_cycle_does_not_bound_the_growth_rate():
+    """Closed form for an exponential kernel: r = (R0 - 1) / its mean."""
     contacts, slow = np.full((2, 2), 0.5), kernels.Exponential(0.1)
     models = [
         km.MultiGroup([UNIT, slow], contacts, [1, 1], susceptibility=[1, 0]),
@@ -250,6 +269,7 @@ def test_a_kernel_on_no_cycle_does_not_bound_the_growth_rate():
 
 @pytest.mark.parametrize("start", [2, np.pi])
 def test_a_density_that_is_infinite_at_a_later_age(start):
+    """The final size does not depend on the kernel, so it is the reference value of SIR."""
     model = awkward(stats.gamma(0.7, loc=start, scale=3))
     assert model.reproduction_number() == approx(2, rel=1e-12)
     assert model.simulate(200, rtol=1e-3).susceptible[-1] == approx(1 - 0.8002039677, rel=1e-3)

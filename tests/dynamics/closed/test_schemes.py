@@ -77,6 +77,7 @@ def test_every_method_has_its_order(problem, method, order):
 
 
 def test_the_comparison_scheme_has_order_two():
+    """5.8236827 is the reference S(1) of test_reference.py, and half the step gives a quarter of the error."""
     errors = [problems.thesis_2_23().simulate(1, h, "trapezoidal").susceptible[-1] - 5.8236827 for h in (0.1, 0.05)]
     assert errors[0] / errors[1] == approx(4, rel=0.02)
 
@@ -111,6 +112,7 @@ def test_gregory_solves_the_published_equation(order, step):
 
 
 def test_gregory_keeps_its_digits_in_the_tail_and_for_a_tiny_seed():
+    """Closed forms of linearised SIR, which grows at the rate beta S - 1."""
     run = km.AgeOfInfection(kernels.Exponential(1), 2e-9, 1e9, 1).simulate(900, 0.01, order=6)
     assert run.series["cases"][100] == approx(2 * np.expm1(1), rel=1e-8)
     assert run.infectivity[100] == approx(np.e, rel=1e-8)
@@ -136,15 +138,18 @@ def test_the_true_error_is_within_the_estimate(seed):
 
 @pytest.mark.parametrize("method", ["nsfd", "discrete-time"])
 def test_first_order_methods_reach_rtol_too(method):
+    """20982.4981068 is the reference S(10) of test_reference.py."""
     assert problems.thesis_3_19().simulate(10, method=method).susceptible[-1] == approx(20982.4981068, rel=1e-6)
 
 
 def test_a_fixed_step_has_an_error_estimate():
+    """20982.4981068 is the reference S(10) of test_reference.py."""
     run = problems.thesis_3_19().simulate(10, 0.05, "nsfd")
     assert run.error / 10 < abs(run.susceptible[-1] / 20982.4981068 - 1) < run.error
 
 
 def test_labels_are_matched_and_kept():
+    """The attack rates are the reference values of test_reference.py."""
     names = ["young", "old"]
     contacts = pd.DataFrame([[1.5, 1], [0.5, 0.5]], index=names, columns=names[::-1])
     population = pd.Series({"old": 3000, "young": 1000})

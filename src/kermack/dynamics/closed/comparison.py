@@ -21,7 +21,8 @@ def trapezoidal(system: System, scheme: Scheme, step: float, steps: int) -> Seri
     weights = Gregory(2).weights(grid, channel.kernel)
     history = new_history([weights], steps + 1)
     history.far[0] = channel.amount * grid.values(channel.initial)
-    susceptible, _, incidence = rows = np.empty((3, steps + 1))
+    rows = np.empty((3, steps + 1))
+    susceptible, _, incidence = rows
     for n in range(steps + 1):
         known = float(sums_before(history, n)[0])
         if n == 0:

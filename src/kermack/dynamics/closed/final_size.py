@@ -1,4 +1,8 @@
-"""Where a closed epidemic ends: log(S(0) / S) = mixing (initial mass + kernel mass x cases)."""
+"""Where a closed epidemic ends: log(S(0) / S) = mixing (initial mass + kernel mass x cases).
+
+This is the final size relation. Where contacts change, or with NSFD, a run comes first and the relation closes it.
+Invariant: the hazard so far and the hazard still to come add up to the final one, and the residual is checked.
+"""
 
 import math
 from dataclasses import replace
@@ -12,13 +16,20 @@ from kermack.dynamics.closed.extinction import can_die_out, support, without_ext
 from kermack.dynamics.closed.implicit import largest_root
 from kermack.dynamics.closed.refine import refine
 from kermack.dynamics.closed.schemes import Scheme
-from kermack.dynamics.closed.stepping import Series, advance, state, state_with_pending
+from kermack.dynamics.closed.stepping import DATE_DIGITS, Series, advance, state, state_with_pending
 from kermack.dynamics.closed.system import Channel, System
 from kermack.dynamics.closed.thresholds import NextGenerationMatrix
 from kermack.numerics.budget import count_steps, most_steps
 from kermack.numerics.perron import irreducible_blocks, perron_root, reached_from
 
-_VANISHING = 1e-14
+_VANISHING = 1e-14  # arbitrary: the share of each group that stands for a vanishing seed
+_THRESHOLD = 1 + 1e-14  # a reproduction number must pass 1 by more than rounding
+
+# An NSFD run is doubled in length until its final size settles. All four are arbitrary.
+_FIRST_STEPS = 512
+_MOST_VALUES = 4e7  # steps times channels
+_MOST_TO_COME = 0.01  # the share of the final hazard that may be left to the relation
+_SETTLED = 1e-10  # the relative change from one length to the next
 
 
 def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float) -> tuple[Array, float]:
@@ -37,7 +48,7 @@ def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float
         matrix = system.coupling(masses) * system.susceptible
         active = np.zeros(d, dtype=bool)
         for block in irreducible_blocks(matrix):
-            active[block] = perron_root(matrix[np.ix_(block, block)]) > 1 + 1e-14
+            active[block] = perron_root(matrix[np.ix_(block, block)]) > _THRESHOLD
         if not (scheme.rational and active.any()):
             return _remainder(system, masses, np.zeros(len(masses)), start, active)[:2]
 
@@ -79,7 +90,7 @@ def _surviving(system: System, scheme: Scheme, step: float | None) -> System:
     if not watched.any():
         return living
     nodes = last + math.ceil(longest[watched].max() / step) + scheme.order + 2
-    first_step = int(round(system.dates[-1] / step, 9)) + 1
+    first_step = int(round(system.dates[-1] / step, DATE_DIGITS)) + 1
     flowing = advance(living, scheme, step, nodes).flows[:, first_step:].any(axis=1)
     mixing = living.mixing.copy()
     mixing[-1] *= reached_from(living.feeds(-1), flowing | ~watched)
@@ -97,15 +108,17 @@ def _due(system: System, masses: Array, forced: Array, hazard: Array) -> Array:
 
 
 def _remainder(
-    system: System, masses: Array, forced: Array, sofar: Series, active: Array | None = None
+    system: System, masses: Array, forced: Array, so_far: Series, active: Array | None = None
 ) -> tuple[Array, float, Array]:
-    """Finish from the last node of `sofar`: the final hazard, the residual, and the part still to come."""
-    hazard, initial = sofar["hazard"][:, -1].copy(), np.array(system.susceptible)
+    """Finish from the last node of `so_far`: the final hazard, the residual, and the part still to come."""
+    hazard, initial = so_far["hazard"][:, -1].copy(), np.array(system.susceptible)
     due = _due(system, masses, forced, hazard)
-    g = system.mixing[-1] @ (sofar["pending"][:, -1] if "pending" in sofar else due - sofar["exposure"][:, -1])
+    pending = so_far["pending"][:, -1] if "pending" in so_far else due - so_far["exposure"][:, -1]
+    g = system.mixing[-1] @ pending
     coupling = np.ascontiguousarray(system.coupling(masses, -1))
     # What is left may be lost in rounding, yet any at all starts a second wave. Extinct channels have no mixing.
-    active = system.mixing[-1] @ due > 0 if active is None else active
+    if active is None:
+        active = system.mixing[-1] @ due > 0
     rest = np.empty(len(g))
     largest_root(g, coupling, initial, hazard, active, rest)
     return hazard + rest, verify.final_size_residual(g, coupling, initial * np.exp(-hazard), rest, active), rest
@@ -113,11 +126,11 @@ def _remainder(
 
 def _by_running(system: System, scheme: Scheme, step: float, masses: Array, forced: Array) -> tuple[Array, float]:
     """The NSFD relation depends on the path. Once the steps are small, log(1 + x) is x and it closes."""
-    steps = max(512, count_steps(system.dates[-1], step, len(masses)) + 1 if system.dates else 0)
+    steps = max(_FIRST_STEPS, count_steps(system.dates[-1], step, len(masses)) + 1 if system.dates else 0)
     previous = np.full(system.groups, np.inf)
-    while steps <= min(most_steps(len(masses)), 4e7 / len(masses)):
+    while steps <= min(most_steps(len(masses)), _MOST_VALUES / len(masses)):
         hazard, residual, rest = _remainder(system, masses, forced, state(system, scheme, step, steps))
-        if np.all((rest <= 0.01 * hazard) & (np.abs(hazard - previous) <= 1e-10 * hazard)):
+        if np.all((rest <= _MOST_TO_COME * hazard) & (np.abs(hazard - previous) <= _SETTLED * hazard)):
             return hazard, residual
         previous, steps = hazard, 2 * steps
     raise ConvergenceError(

@@ -289,10 +289,8 @@ class RenewalSystem(_Grouped):
         self._check_groups(self.mixing, beta=self.beta, exposure=self.exposure, shedding=self.shedding)
         if self.decay is None and (self.exposure.any() or self.shedding.any() or self.initial_pathogen):
             raise ModelError("exposure, shedding and initial_pathogen need decay=, the kernel of the pathogen")
-        d, pathogen = (
-            len(self._names),
-            () if self.decay is None else (self._pathogen(self.decay, self.initial_pathogen),),
-        )
+        d = len(self._names)
+        pathogen = () if self.decay is None else (self._pathogen(self.decay, self.initial_pathogen),)
 
         def weights(name: str, given: Any) -> Array:
             return np.column_stack([between_groups(name, given, self._names), self.exposure])[:, : d + len(pathogen)]

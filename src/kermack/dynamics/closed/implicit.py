@@ -7,6 +7,11 @@ import numpy as np
 from kermack._checks import Array
 from kermack.numerics.jit import compiled
 
+_MOST_ITERATIONS = 200  # arbitrary; at a double root, where it is slowest, Newton's method gains a bit in each
+_RTOL = 1e-15  # a few roundings
+_SMALL = 0.05  # arbitrary: below it exp(x) - 1 - x is summed as a series, since the difference loses digits
+_LAST_POWER = 11  # of that series: the next term is below rounding
+
 
 @compiled(inline=True)
 def fall(initial: float, hazard: float, now: float, v: float) -> float:
@@ -18,52 +23,55 @@ def fall(initial: float, hazard: float, now: float, v: float) -> float:
 def largest_root(g: Array, coupling: Array, initial: Array, hazard: Array, active: Array, v: Array) -> None:
     """Put in `v` the largest root on the groups that `active` leads to, and zero on the others.
 
-    The map is increasing and concave, so Newton's method from above falls monotonically to that root. Each
-    iterate is formed from positive terms, not as a correction, so a root near zero keeps its digits.
+    Newton's method, from the value at which everyone is infected. Each iterate solves the tangent equations by
+    Gaussian elimination. It is formed from positive terms, not as a correction, so a root near zero keeps its digits.
+
+    Invariant: the map is increasing and concave, so the iterates fall, and never pass below the root.
     """
     d = len(g)
     grown = True
-    while grown:
+    while grown:  # activate every group that an active one can infect
         grown = False
         for i in range(d):
             for j in range(d):
                 if active[j] and not active[i] and coupling[i, j] * initial[j] > 0:
                     active[i] = grown = True
-    system = np.zeros((d, d + 1))
+    tangent = np.zeros((d, d + 1))
     for i in range(d):
         v[i] = g[i] if active[i] else 0.0
         for j in range(d):
             if active[i] and active[j]:
                 v[i] += coupling[i, j] * initial[j] * math.exp(-hazard[j])
-    for _ in range(200):
+    for _ in range(_MOST_ITERATIONS):
         for i in range(d):
-            system[i, d] = g[i] if active[i] else 0.0
+            tangent[i, d] = g[i] if active[i] else 0.0
         for j in range(d):
             x, now = max(v[j], -hazard[j]), initial[j] * math.exp(-hazard[j])
             slope = initial[j] * math.exp(-hazard[j] - x) if active[j] else 0.0
             intercept = fall(initial[j], hazard[j], now, x) - slope * x
-            if abs(x) < 0.05:  # the series of exp(x) - 1 - x
+            if abs(x) < _SMALL:  # the series of exp(x) - 1 - x
                 intercept, term = 0.0, x
-                for k in range(2, 12):
+                for k in range(2, _LAST_POWER + 1):
                     term *= x / k
                     intercept += slope * term
             for i in range(d):
-                system[i, j] = (i == j) - coupling[i, j] * slope
-                system[i, d] += coupling[i, j] * intercept
+                identity = 1.0 if i == j else 0.0
+                tangent[i, j] = identity - coupling[i, j] * slope
+                tangent[i, d] += coupling[i, j] * intercept
         for k in range(d):  # an M-matrix needs no pivoting
-            if not system[k, k] > 0:  # at a double root, to within rounding
+            if not tangent[k, k] > 0:  # at a double root, to within rounding
                 return
             for i in range(k + 1, d):
-                factor = system[i, k] / system[k, k]
+                factor = tangent[i, k] / tangent[k, k]
                 for j in range(k + 1, d + 1):
-                    system[i, j] -= factor * system[k, j]
+                    tangent[i, j] -= factor * tangent[k, j]
         falling = False
-        for i in range(d - 1, -1, -1):
+        for i in range(d - 1, -1, -1):  # back substitution
             for j in range(i + 1, d):
-                system[i, d] -= system[i, j] * system[j, d]
-            system[i, d] /= system[i, i]
-            new = max(system[i, d], -hazard[i])
-            falling = falling or new < v[i] - 1e-15 * abs(new)
+                tangent[i, d] -= tangent[i, j] * tangent[j, d]
+            tangent[i, d] /= tangent[i, i]
+            new = max(tangent[i, d], -hazard[i])
+            falling = falling or new < v[i] - _RTOL * abs(new)
             v[i] = min(new, v[i])
         if not falling:
             return

@@ -1,4 +1,10 @@
-"""The step loop of every closed model and every scheme."""
+"""The step loop of every closed model and every scheme: time marching of a discrete Volterra equation.
+
+A step sums the history, and then solves D u = g + coupling (new cases) for its own cases: by fixed-point iteration
+where that contracts, and otherwise by Newton's method. D u is added to u by Kahan's compensated summation.
+
+Invariant: u is never negative, so S is at most S(0), and u does not fall in a step whose D u is not negative.
+"""
 
 import math
 
@@ -11,10 +17,15 @@ from kermack.quadrature.history import History, U, open_leaf, past
 from kermack.quadrature.history_plan import LEAF
 
 _CONTRACTING = 0.3  # below this gain, plain iteration beats Newton's method
+_MOST_SWEEPS = 60  # arbitrary, and about twice what a gain of `_CONTRACTING` needs to reach rounding
+_ROUNDING = 1e-16  # relative: the iteration stops when its next change would be lost
+_LARGE_CHANGE = 0.5  # arbitrary: after a larger D u, S is recomputed from u, since a subtraction would lose digits
+_FEWEST_CASES = 1e-305  # fewer count as 0, just short of the subnormal floats
 
 
 @compiled(reorder=True, inline=True)
 def _row_times(matrices: Array, k: int, i: int, vector: Array) -> float:
+    """matrices[k, i] @ vector."""
     total = 0.0
     for j in range(len(vector)):
         total += matrices[U(k), U(i), U(j)] * vector[U(j)]
@@ -65,11 +76,11 @@ def march(
         elif gains[k] > 0:
             for i in range(d):  # carry on the trend of the last two steps
                 cases[i] = max(2 * x[i, U(n - 1)] - x[i, U(n - 2)], 0.0) if n > 2 else 0.0
-            for sweep in range(60):
+            for sweep in range(_MOST_SWEEPS):
                 settled = sweep > 0
                 for i in range(d):
                     new = g[i] + _row_times(coupling, k, i, cases)
-                    settled = settled and abs(new - v[i]) * gains[k] <= 1e-16 * abs(new)
+                    settled = settled and abs(new - v[i]) * gains[k] <= _ROUNDING * abs(new)
                     v[i] = new
                 if settled:
                     break
@@ -88,11 +99,11 @@ def march(
             total = max(total, before[i] if change >= 0 else 0.0)
             carry[i] = (total - before[i]) - (change - carry[i])
             hazard[i, U(n)] = total
-            if n % LEAF == 0 or abs(change) > 0.5:
+            if n % LEAF == 0 or abs(change) > _LARGE_CHANGE:
                 now[i] = initial[i] * math.exp(-total)
             else:
                 now[i] -= new_cases
-            x[i, U(n)] = new_cases if abs(new_cases) > 1e-305 else 0.0
+            x[i, U(n)] = new_cases if abs(new_cases) > _FEWEST_CASES else 0.0
             far[i, U(n)] = flow[i] + instant[i] * new_cases
             if channels > d:
                 shed += shedding[i] * far[i, U(n)]

@@ -27,6 +27,11 @@ from kermack.dynamics.closed.thresholds import NextGenerationMatrix
 from kermack.numerics.budget import count_steps
 
 _TINY = np.finfo(float).tiny
+_FINAL_SIZE_RTOL = 1e-8  # arbitrary
+_LEAST_NUMBER = 1e-290  # a smaller reproduction number is too near underflow to divide by
+_JUST_BEFORE = 1 - 1e-12  # a date that is a rounding short of the last node counts as on it
+_ROUNDING = 1e-14  # of population - infected - immune, relative to the population
+_MOST_HAZARD = 1e30  # arbitrary: beyond any epidemic, and far from overflow
 
 
 class ClosedModel(Scalable, Model):
@@ -85,12 +90,12 @@ class ClosedModel(Scalable, Model):
         if rate < 0 and rate <= matrix.lowest:
             raise ModelError(f"growth_rate must be above {matrix.lowest:g}, the decay of the kernel's own tail")
         discounted = matrix.number(self._system.population, rate)
-        if not 1e-290 < discounted < math.inf:
+        if not _LEAST_NUMBER < discounted < math.inf:
             raise ModelError(f"no rescaling of this model grows at the rate {rate:g}")
         return matrix.number(self._system.population) / discounted
 
     def final_size(
-        self, step: float | None = None, method: str = METHOD, order: int = ORDER, *, rtol: float = 1e-8
+        self, step: float | None = None, method: str = METHOD, order: int = ORDER, *, rtol: float = _FINAL_SIZE_RTOL
     ) -> FinalSize:
         """Where the epidemic ends. With nobody infected, the limit of a vanishing seed in every group.
 
@@ -139,18 +144,21 @@ class ClosedModel(Scalable, Model):
             return self._to_tolerance(scheme, rtol, t_end)
         steps = count_steps(t_end, step, len(self._system.channels))
         # The last node may lie beyond t_end, and an explicit scheme's incidence there is that of one more step.
-        system = without_extinct(self._system.until((steps + scheme.explicit) * step * (1 - 1e-12)))
+        last_node = steps + 1 if scheme.explicit else steps
+        system = without_extinct(self._system.until(last_node * step * _JUST_BEFORE))
         if method == "trapezoidal":
             run, scheme = comparison.trapezoidal, choose("gregory", 2, step)
-            found, faithful = run(system, scheme, step, steps), False
+            series = run(system, scheme, step, steps)
+            resolved = False
         else:
             run, done = stepping.series, stepping.advance_past(system, scheme, step, steps)
-            found, faithful = stepping.read_off(system, scheme, done, steps), weights_hold_kernels(system, done.weights)
-        if not faithful:
+            series = stepping.read_off(system, scheme, done, steps)
+            resolved = weights_hold_kernels(system, done.weights)
+        if not resolved:
             self._warn_of_step(scheme, step)
         return Outbreak(
-            np.arange(found["incidence"].shape[1]) * step,
-            self._named(found),
+            np.arange(series["incidence"].shape[1]) * step,
+            self._named(series),
             f"gregory, order {order}" if method == "gregory" else method,
             step,
             self._names,
@@ -173,12 +181,12 @@ class ClosedModel(Scalable, Model):
 
     def _to_tolerance(self, scheme: Scheme, rtol: float, t_end: float, steps: int | None = None) -> Outbreak:
         system = without_extinct(self._system.until(t_end))
-        found, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
+        series, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
         t = np.linspace(0, t_end, steps + 1)
-        verify.run_is_bracketed(system, t, found["hazard"], rtol)
+        verify.run_is_bracketed(system, t, series["hazard"], rtol)
         return Outbreak(
             t,
-            self._named(found),
+            self._named(series),
             f"{scheme.name}, extrapolated",
             t_end / steps,
             self._names,
@@ -189,8 +197,9 @@ class ClosedModel(Scalable, Model):
             _final_size=self.final_size,
         )
 
-    def _named(self, found: Series) -> dict[str, Array]:
-        d, rest = self._system.groups, dict(found)
+    def _named(self, series: Series) -> dict[str, Array]:
+        """The series under their public names, with time along the first axis."""
+        d, rest = self._system.groups, dict(series)
         channels = rest.pop("channels")
         if "hazard" in rest:
             hazard = rest.pop("hazard")
@@ -200,7 +209,9 @@ class ClosedModel(Scalable, Model):
             cases = left[:, :1] - left
         rows = {"susceptible": left, "infectivity": channels[:d], **rest, "cases": cases}
         named = {name: values.T if self._names else values[0] for name, values in rows.items()}
-        return named | ({"pathogen": channels[d]} if len(channels) > d else {})
+        if len(channels) > d:
+            named["pathogen"] = channels[d]
+        return named
 
     def _left(self, hazard: Array) -> Array:
         """S. It is positive, so where that is below what a float can hold it is the least that one can."""
@@ -223,7 +234,9 @@ def _scheme(step: float | None, method: str, order: int, *, keep: bool = False) 
     """Without a step every method describes the continuous model, so it matters only to a simulation (`keep`)."""
     step = None if step is None else check.positive("step", step)
     scheme = choose(method, order, step)
-    return (scheme if keep or step else choose("gregory", order, None)), step
+    if step is None and not keep:
+        scheme = choose("gregory", order, None)
+    return scheme, step
 
 
 def susceptibles(population: Array, infected: Array, immune: Array, groups: tuple[str, ...] = ()) -> Array:
@@ -231,7 +244,9 @@ def susceptibles(population: Array, infected: Array, immune: Array, groups: tupl
     if not population.sum() > 0:
         raise ModelError("population must be above 0")
     left = population - infected - immune
-    for k in np.flatnonzero(left < -1e-14 * population)[:1]:
+    overfull = np.flatnonzero(left < -_ROUNDING * population)
+    if overfull.size:
+        k = overfull[0]
         where = f" in group {groups[k]}" if groups else ""
         raise ModelError(
             f"infected + immune is {infected[k] + immune[k]:g}{where}, above the population {population[k]:g}"
@@ -259,7 +274,7 @@ def representable(system: System) -> System:
     """Refuse a model whose arithmetic would overflow."""
     with np.errstate(over="ignore", invalid="ignore"):
         size = system.most_hazard(np.concatenate([system.original[None], system.mixing]), system.population)
-    if not size <= 1e30:
+    if not size <= _MOST_HAZARD:
         raise ModelError(
             f"one case would cause about {size:.1g} others: check the units of the rates and the population"
         )

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_MOST_FOR_A_PEAK = 400_000  # values
+_MOST_FOR_A_PEAK = 400_000  # arbitrary: nodes times groups, in a denser run that confirms a peak
+_TIMES_RTOL, _LEAST_DOUBT = 10, 1e-5  # arbitrary: a peak is warned of if its doubt is above both
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,9 +107,9 @@ class Outbreak(Trajectory):
         A Gregory run places it between the nodes. A run without a step also finds its height to `rtol`, by
         running again on a denser grid if need be.
         """
-        found = self._quick_peak(of)
+        located = self._quick_peak(of)
         if self._denser is None or self._rough is None:
-            return found.peak
+            return located.peak
         rtol, denser = self._denser
 
         def curve(t_end: float, steps: int) -> tuple[Array, Array]:
@@ -116,14 +117,16 @@ class Outbreak(Trajectory):
             return run.t, run._total(of)
 
         with contextlib.suppress(ConvergenceError):
-            found = confirmed(found, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough())
-        best, doubt = found.peak, found.doubt
+            located = confirmed(
+                located, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough()
+            )
+        best, doubt = located.peak, located.doubt
         least = float(self._total(of)[1:].max())
         if of == "incidence":
             least = max(least, verify.least_peak_of_incidence(self._total("cases"), self.step, rtol))
         if least > best.height:
             doubt = max(doubt, 1 - best.height / least)
-        if doubt > max(10 * rtol, 1e-5):
+        if doubt > max(_TIMES_RTOL * rtol, _LEAST_DOUBT):
             amount = f"off by {doubt:.0e} of its height" if doubt < 1 else "far off"
             warn(f"the peak of {of} may be {amount}: the curve is rough there, or two dates are very close")
         return best

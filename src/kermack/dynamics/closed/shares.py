@@ -15,6 +15,7 @@ from kermack.quadrature.chebyshev import gauss
 
 _ROUNDING = 1e-12  # of a share such as 1 - cumulative
 _ABOUT_ONE = 1e-6  # arbitrary
+_GAUSS_POINTS = 12  # arbitrary: on each piece between knots
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,9 @@ class LastingShare(Kernel):
         return self._damped._density(t) * (1 + t) ** 2
 
     def _cumulative(self, t: Array) -> Array:
+        """The integral from 0 to each t, by composite Gauss-Legendre quadrature."""
         edges = np.union1d(self._knots[self._knots < t.max(initial=0)], np.append(t, 0))
-        (x, w), widths = gauss(12), np.diff(edges)
+        (x, w), widths = gauss(_GAUSS_POINTS), np.diff(edges)
         values = self._density((edges[:-1, None] + widths[:, None] * x).ravel()).reshape(-1, len(x))
         return np.append(0, np.cumsum(widths * (values @ w)))[np.searchsorted(edges, t)]
 

@@ -16,6 +16,7 @@ from kermack.kernels.base import Kernel
 from kermack.kernels.function import Function, as_kernel
 
 _OPTIONAL = {"initial_infectivity": as_kernel, "still_infected": as_share}
+_NEGLIGIBLE_TAIL = 1e-17  # below rounding: the symptomatic share is not checked at ages with less mass beyond them
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +109,11 @@ class Asymptomatic(ClosedModel):
             check.store(self, **{name: as_kernel(name, getattr(self, name))})
         for name, convert in _OPTIONAL.items():
             pair = getattr(self, name)
-            if pair is not None and not (isinstance(pair, tuple | list) and len(pair) == 2):
+            if pair is None:
+                continue
+            if not (isinstance(pair, tuple | list) and len(pair) == 2):
                 raise ModelError(f"{name} must be a pair of kernels, symptomatic and then asymptomatic")
-            check.store(self, **{name: pair and tuple(convert(name, kernel) for kernel in pair)})
+            check.store(self, **{name: tuple(convert(name, kernel) for kernel in pair)})
         check.store(self, contact_rate=check.number("contact_rate", self.contact_rate))
 
         ill, well = self._split(self.symptomatic, self.asymptomatic)
@@ -121,7 +124,8 @@ class Asymptomatic(ClosedModel):
             shares = {"symptomatic": with_signs, "asymptomatic": without, "prevalence": with_signs + without}
             observed |= {name: (kernel, None) for name, kernel in shares.items()}
         beta = self.contact_rate / check.positive("population", self.population)
-        _assemble(self, beta, ill + well, first[0] and first[0] + first[1], observed)
+        initial = None if first[0] is None else first[0] + first[1]
+        _assemble(self, beta, ill + well, initial, observed)
 
     def elasticities(self) -> dict[str, float]:
         """d log R0 / d log of each path's infectivity, which is that path's share of R0."""
@@ -148,9 +152,11 @@ class Asymptomatic(ClosedModel):
                 return as_lasting("still_infected", path)
             return Function(path, [*kernel.breakpoints, *getattr(given, "breakpoints", ())])
 
-        ages = np.concatenate([k._profile.t[k._profile.tail() > 1e-17] for k in (with_signs, without)])
+        ages = np.concatenate([k._profile.t[k._profile.tail() > _NEGLIGIBLE_TAIL] for k in (with_signs, without)])
         shares = check.on_arrays("symptomatic_share", given, ages)
-        for k in np.flatnonzero(~((shares >= 0) & (shares <= 1)))[:1]:
+        outside = np.flatnonzero(~((shares >= 0) & (shares <= 1)))
+        if outside.size:
+            k = outside[0]
             raise ModelError(f"symptomatic_share must lie in [0, 1], but is {shares[k]:g} at age {ages[k]:.4g}")
         return weighted(with_signs, True), weighted(without, False)
 

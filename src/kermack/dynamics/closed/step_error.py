@@ -1,4 +1,7 @@
-"""How far a scheme at a fixed step is from the model."""
+"""How far a scheme at a fixed step is from the model.
+
+The estimate is by step halving (Runge's rule). It is trusted alone only where the grid resolves every kernel.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,7 +10,7 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ConvergenceError
-from kermack.dynamics.closed.refine import distance, first_grid, refine
+from kermack.dynamics.closed.refine import LARGEST_HAZARD, distance, first_grid, refine
 from kermack.dynamics.closed.schemes import ProductTrapezoid, Scheme
 from kermack.dynamics.closed.stepping import Series, series
 from kermack.dynamics.closed.system import System
@@ -16,11 +19,12 @@ from kermack.kernels.base import Kernel
 from kermack.numerics.budget import count_steps
 from kermack.numerics.perron import perron_root
 
-_RESOLVED = 1e-5  # a relative error in a kernel's mass that is too small to be worth a long sum, or a second opinion
+_RESOLVED = 1e-5  # a relative error in a kernel's mass that is too small to be worth a long sum, or another run
 _HARMLESS = 5e-4  # no reproduction number is distorted by this relative error in the masses
 _COARSE = 1e-2  # arbitrary: with a larger one, the error need not be proportional to a power of the step
 _HALVED = 0.6  # a little over the 1/2 to which half the step brings an error of first order
 _REFERENCE_RTOL = 1e-4  # arbitrary, and added to the estimate
+_LEAST_SUSCEPTIBLE = 1e-200  # arbitrary: keeps a ratio finite where S has underflowed
 
 
 def _mass_on_grid(kernel: Kernel, scheme: Scheme, step: float) -> float:
@@ -64,12 +68,12 @@ def run_error(
         return math.inf  # the comparison scheme broke down
     # Twice the difference is the error of a first-order scheme, which is what a rough kernel makes of any.
     error = 2 * distance({name: values[:, ::2] for name, values in finer.items()}, given)
-    if _halving_is_telling(system, scheme, step):
+    if _halving_is_reliable(system, scheme, step):
         return error
     return max(error, _distance_from_model(given, system, step, steps))
 
 
-def _halving_is_telling(system: System, scheme: Scheme, step: float) -> bool:
+def _halving_is_reliable(system: System, scheme: Scheme, step: float) -> bool:
     """Whether the grid has nearly all of each kernel's mass, and half the step halves what it lacks."""
     kernels = [c.kernel for c in system.channels]
     if scheme.rational:  # the others integrate the initial term exactly
@@ -82,20 +86,23 @@ def _halving_is_telling(system: System, scheme: Scheme, step: float) -> bool:
 
 
 def _distance_from_model(given: Series, system: System, step: float, steps: int) -> float:
+    """The distance of a run from the continuous model, plus the error to which that is known."""
     t = np.arange(steps + 1) * step
     system = system.until(t[-1])
     dense = steps * math.ceil(first_grid(system, t[-1]) / steps)
     try:
-        found, dense, reached = refine(series, system, ProductTrapezoid(), t[-1], _REFERENCE_RTOL, dense)
+        reference, dense, reached = refine(series, system, ProductTrapezoid(), t[-1], _REFERENCE_RTOL, dense)
     except ConvergenceError:
         return math.inf
     nodes = np.linspace(0, t[-1], dense + 1)
-    model = {name: np.array([np.interp(t, nodes, row) for row in rows]) for name, rows in found.items()}
+    model = {name: np.array([np.interp(t, nodes, row) for row in rows]) for name, rows in reference.items()}
     model["susceptible"] = system.susceptible[:, None] * np.exp(-model["hazard"])
     error = distance({name: model[name] for name in given}, given)
     # A difference of logarithms stands for a relative error in S only while it is small.
     if "hazard" in given:
-        error = max(error, math.expm1(min((model["hazard"] - given["hazard"]).max(), 700)))
+        error = max(error, math.expm1(min((model["hazard"] - given["hazard"]).max(), LARGEST_HAZARD)))
     else:
-        error = max(error, float(np.abs(given["susceptible"] / np.maximum(model["susceptible"], 1e-200) - 1).max()))
+        error = max(
+            error, float(np.abs(given["susceptible"] / np.maximum(model["susceptible"], _LEAST_SUSCEPTIBLE) - 1).max())
+        )
     return error + reached * (1 + error)

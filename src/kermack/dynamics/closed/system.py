@@ -18,10 +18,18 @@ from kermack.core.peaks import Rough
 from kermack.kernels.base import Kernel
 
 T = TypeVar("T")
+# A breakpoint is a jump if the kernel changes more across it than on the approach to it. All four are arbitrary.
+_APPROACH, _BESIDE = 1e-6, 1e-12  # relative distances from the breakpoint
+_LEAST_JUMP = 1e-3  # against the kernel's value there
+_LEAST_JUMP_OVERALL = 1e-6  # against its largest value at any breakpoint
+_GAIN_MARGIN = 4  # arbitrary: a factor on the largest ratio between the mixing of two stages
+_LEAST_MIXING = 1e-100  # keeps that ratio finite where mixing stops
 
 
 @dataclass(frozen=True)
 class Channel:
+    """A source of infection, X = amount initial(t) + kernel * y: the infectivity of a group, or the pathogen."""
+
     kernel: Kernel
     initial: Kernel
     amount: float
@@ -54,12 +62,18 @@ class System:
         jumps, kinks = set(self.dates), set[float]()
         channels = chain(self.channels, *self.observed.values())
         for kernel in {id(c.initial): c.initial for c in channels if c.amount}.values():
-            if (ages := np.array([age for age in kernel.breakpoints if age > 0])).size:
-                far, before, after = (kernel._density(ages * (1 + x)) for x in (-1e-6, -1e-12, 1e-12))
+            ages = np.array([age for age in kernel.breakpoints if age > 0])
+            if ages.size:
+                far, before, after = (kernel._density(ages * (1 + x)) for x in (-_APPROACH, -_BESIDE, _BESIDE))
                 level = np.maximum(before, after)
-                jumping = np.abs(after - before) > np.abs(before - far) + 1e-3 * level + 1e-6 * level.max()
+                jumping = (
+                    np.abs(after - before)
+                    > np.abs(before - far) + _LEAST_JUMP * level + _LEAST_JUMP_OVERALL * level.max()
+                )
                 jumps, kinks = jumps | set(ages[jumping].tolist()), kinks | set(ages[~jumping].tolist())
-        gain = 4 * np.max(self.mixing.max(axis=0) / np.maximum(self.mixing.min(axis=0), 1e-100), initial=1.0)
+        gain = _GAIN_MARGIN * np.max(
+            self.mixing.max(axis=0) / np.maximum(self.mixing.min(axis=0), _LEAST_MIXING), initial=1.0
+        )
         return Rough(sorted(jumps), sorted(kinks), float(gain))
 
     def until(self, t_end: float) -> "System":

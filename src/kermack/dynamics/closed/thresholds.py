@@ -18,10 +18,14 @@ from kermack.numerics.perron import irreducible_blocks, perron_root
 _RTOL = 1e-14  # of the growth rate: the transforms are good to rounding
 _RESIDUAL = 1e-8  # of log R at the growth rate: far above the error of a transform
 _NUDGE = 1e-12  # relative, and a hundred times the tolerance of the search
+_TINY = 1e-300  # in place of 0, where a time scale or a tolerance must be positive
 
 
 class NextGenerationMatrix:
-    """The next-generation matrix as a function of the rate w at which later infections are discounted."""
+    """The next-generation matrix as a function of the rate w at which later infections are discounted.
+
+    Its spectral radius, the Perron root, is the reproduction number at w = 0, and does not rise with w.
+    """
 
     def __init__(self, system: System, scheme: Scheme, step: float | None) -> None:
         self.system, self.step = system, step
@@ -35,12 +39,11 @@ class NextGenerationMatrix:
         cycle = np.zeros((d, d), dtype=bool)
         for block in irreducible_blocks(links):
             cycle[np.ix_(block, block)] = links[np.ix_(block, block)]
-        shed = (
-            [(cycle * np.outer(system.mixing[0, :, -1], system.shedding)).any() and masses[-1] > 0]
-            if system.shedding.size
-            else []
-        )
-        return np.append(cycle.any(axis=0), shed).astype(bool)
+        cycling = cycle.any(axis=0)
+        if system.shedding.size:
+            through_pathogen = cycle * np.outer(system.mixing[0, :, -1], system.shedding)
+            return np.append(cycling, through_pathogen.any() and masses[-1] > 0)
+        return np.asarray(cycling)
 
     @cached_property
     def lowest(self) -> float:
@@ -48,6 +51,7 @@ class NextGenerationMatrix:
         return max((lowest for _, lowest in compress(self._transforms, self._cycling)), default=-math.inf)
 
     def masses(self, w: float = 0.0) -> Array:
+        """The integral of each channel's kernel times exp(-w t), or the scheme's sum for it."""
         if w == 0 and self.step is None:
             return np.array(self.system.each(lambda kernel: kernel.integral))
         used = self._cycling if w < 0 else np.ones(len(self._transforms), dtype=bool)
@@ -56,15 +60,17 @@ class NextGenerationMatrix:
         return np.maximum([values.get(id(pair), 0.0) for pair in self._transforms], 0) * used
 
     def matrix(self, susceptible: Array, w: float = 0.0) -> Array:
+        """[i, j]: the discounted cases in group i that one case in group j causes."""
         with np.errstate(over="ignore", invalid="ignore"):
             return susceptible[:, None] * self.system.coupling(self.masses(w))
 
     def number(self, susceptible: Array, w: float = 0.0) -> float:
+        """The spectral radius of `matrix`, or infinity if that overflows."""
         matrix = self.matrix(susceptible, w)
         return perron_root(matrix) if np.isfinite(matrix).all() else math.inf
 
     def growth_rate(self, susceptible: Array) -> float:
-        """The w at which the number is 1."""
+        """The root of the Euler-Lotka equation: the w at which the number is 1."""
 
         @cache
         def log_number(w: float) -> float:
@@ -73,8 +79,8 @@ class NextGenerationMatrix:
 
         number = self.number(susceptible)
         medians = self.system.each(lambda k: k._knots[np.argmax(k._cumulative(k._knots) >= k.integral / 2)])
-        generation_time = 2 * max(*medians, self.step or 1e-300)
-        rate = euler_lotka_root(log_number, generation_time, rtol=_RTOL, xtol=1e-300, lowest=self.lowest)
+        generation_time = 2 * max(*medians, self.step or _TINY)
+        rate = euler_lotka_root(log_number, generation_time, rtol=_RTOL, xtol=_TINY, lowest=self.lowest)
         if rate is not None:
             if number not in (0, 1):
                 _require_root(log_number, rate)

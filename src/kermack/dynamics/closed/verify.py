@@ -10,8 +10,9 @@ from kermack.dynamics.closed.system import System
 from kermack.numerics.perron import perron_root
 
 _ROUNDING = 1e-8  # relative: far above the rounding of the longest sum, and the error of a kernel's integral
-_UNDERFLOW = 1e-280
+_UNDERFLOW = 1e-280  # arbitrary: an absolute allowance, for values so near underflow that they have lost digits
 _TIMES_RTOL = 10  # arbitrary: rtol is met by an estimate, and not by a bound
+_LEAST_EXPONENT = -700  # exp(700) is near the largest float
 
 
 def _failed(what: str) -> ConvergenceError:
@@ -64,7 +65,7 @@ def final_size_residual(g: Array, coupling: Array, left: Array, rest: Array, act
     Each group is measured against its own terms, since one-way contacts can multiply a small one without limit.
     The map is concave, so a positive root is the only one. Zero is right only where no epidemic can grow.
     """
-    cases = -left * np.expm1(-np.maximum(rest, -700))
+    cases = -left * np.expm1(-np.maximum(rest, _LEAST_EXPONENT))
     residual = np.abs(rest - g - coupling @ cases)
     if not (residual <= _ROUNDING * (np.abs(g) + coupling @ np.abs(cases)) + _UNDERFLOW).all():
         raise _failed(f"the final size relation has a residual of {residual.max():.1e}")
