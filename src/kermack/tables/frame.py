@@ -4,9 +4,9 @@ import math
 import re
 import statistics
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -42,6 +42,14 @@ def is_total(cell: Cell) -> bool:
     return bool(_TOTAL.fullmatch(cell.text.strip(": ")))
 
 
+class PassedOver(NamedTuple):
+    """A row that is neither header nor body."""
+
+    row: int
+    text: str
+    why: str
+
+
 @dataclass(frozen=True)
 class Frame:
     path: str
@@ -50,6 +58,9 @@ class Frame:
     separator: str
     decimal: str | None
     guessed_encoding: bool
+    above: list[list[Cell]] = field(default_factory=list)  # header rows over `header`, with spanning cells filled in
+    captions: tuple[str, ...] = ()  # titles, a row of units and footnotes
+    passed_over: tuple[PassedOver, ...] = ()
 
     def error(self, message: str, cell: Cell | None = None) -> ModelError:
         return ModelError(f"{self.path}{f', row {cell.row}, column {cell.column}' if cell else ''}: {message}")
@@ -96,12 +107,14 @@ class Frame:
     def with_first_row_as_header(self) -> Self:
         return replace(self, header=self.rows[0], rows=self.rows[1:])
 
-    def numbers(self, cells: Sequence[Cell], *, counts: bool = False, signed: bool = False) -> Array:
+    def numbers(
+        self, cells: Sequence[Cell], *, counts: bool = False, signed: bool = False, if_missing: str = ""
+    ) -> Array:
         """The cells' values, under the one decimal mark that they all agree on."""
         for cell in cells:
             if not is_number(cell.text):
                 found = f"{cell.text[:40]!r} is not a number" if cell.text else "the cell is empty"
-                raise self.error(f"{found}. Write 0 if zero is meant", cell)
+                raise self.error(f"{found}. {if_missing}" if if_missing else found, cell)
         readings = {mark: [parse(cell.text, mark) for cell in cells] for mark in self.decimal or ".,"}
         fitting = {mark: values for mark, values in readings.items() if None not in values}
         if not fitting:
