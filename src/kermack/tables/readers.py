@@ -18,6 +18,7 @@ from kermack.tables.columns import classes, counts_up, note_age_unit
 from kermack.tables.frame import is_total, key, read_frame
 from kermack.tables.numbers import is_number
 from kermack.tables.pairs import Headers, Pairs, find_pairs, require_no_gap
+from kermack.tables.reading import Reading
 from kermack.tables.sheet import Source
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def read_population(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    factor: float | None = None,
 ) -> Population:
     """Read the number of people in each group, from a column or a row.
 
@@ -104,6 +106,8 @@ def read_rates(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    factor: float | None = None,
+    quantity: str | None = None,
 ) -> Steps:
     """Read a rate for each age class, such as a life table's death rates.
 
@@ -142,6 +146,7 @@ def read_intervals(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    factor: float | None = None,
 ) -> Tabulated:
     """Read a serial or generation interval, as a kernel with the table's own mass and mean.
 
@@ -222,3 +227,15 @@ def read_samples(path: Source) -> "pd.DataFrame":
         require_no_gap(frame)
     values = frame.numbers([row[k] for row in frame.rows for k in columns], signed=True)
     return pd.DataFrame(values.reshape(-1, len(columns)), columns=names)
+
+
+def understand_population(path: Source, *arguments: Any, **options: Any) -> Reading[Population]:
+    return Reading(read_population(path, *arguments, **options), str(path), "")
+
+
+def understand_rates(path: Source, *arguments: Any, **options: Any) -> Reading[Steps]:
+    return Reading(read_rates(path, *arguments, **options), str(path), "")
+
+
+def understand_intervals(path: Source, *arguments: Any, **options: Any) -> Reading[Tabulated]:
+    return Reading(read_intervals(path, *arguments, **options), str(path), "")

@@ -1,0 +1,18 @@
+"""What a reader understood of a file, beside the value that it returns."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from kermack.tables.frame import PassedOver
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Reading(Generic[T]):
+    value: T  # what the public reader returns
+    path: str
+    taken: str  # the columns or the row taken, in words
+    orientation: str = ""  # of contacts: which axis is the participant, and how that is known
+    notes: tuple[str, ...] = ()  # a stated unit, a conversion, a total that was checked, rows left out by where=
+    passed_over: tuple[PassedOver, ...] = ()
