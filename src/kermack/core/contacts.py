@@ -12,6 +12,7 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, warn
 from kermack._labels import OLDEST, age_labels, between_groups, by_age, by_group, edges_of, find_groups, labels_of
+from kermack._lazy import plots
 from kermack.core.mixing import check_orientation
 from kermack.kernels.steps import Steps
 
@@ -130,6 +131,10 @@ class Population(_Table):
 
         return pd.Series(self.values, index=list(self.groups), name="population")
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the people in each group, and return the Matplotlib axes."""
+        return plots().population(self, ax)
+
     def __repr__(self) -> str:
         return f"Population({self._described()}; total {self.values.sum():,.10g})"
 
@@ -180,6 +185,10 @@ class ContactMatrix(_Table):
         import pandas as pd
 
         return pd.DataFrame(self.values, index=list(self.groups), columns=list(self.groups))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the matrix as a heat map, and return the Matplotlib axes."""
+        return plots().contacts(self, ax)
 
     def _sizes(self, population: Any) -> Array:
         """The number of people in each of this matrix's groups."""

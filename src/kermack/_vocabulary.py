@@ -1,0 +1,225 @@
+"""The words that tables use, as data, in English, French, German, Spanish, Italian and Portuguese.
+
+Entries are in lower case and without accents. Those for headers are in the form that `phrase` gives, so test a text
+with `is_one_of` or `mentions`. Marks, flags and the parts of age labels keep their punctuation: test them after `fold`.
+"""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from functools import lru_cache
+
+_LONGEST_ENTRY = 7  # words
+_PLAIN_MARKS = str.maketrans({**dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2015\u2212", "-"), "\u2019": "'"})
+
+
+@lru_cache(maxsize=4096)
+def fold(text: str) -> str:
+    """The text in lower case, without accents, and with plain dashes and single spaces."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFD", text.translate(_PLAIN_MARKS))
+        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(text.casefold().split())
+
+
+@lru_cache(maxsize=4096)
+def phrase(text: str) -> str:
+    """The folded words of a text, without punctuation: "AgeGrp" and "age_grp" both give "age grp"."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    return " ".join(re.findall("[^\\W_]+|[%\u2030]", fold(spaced)))
+
+
+def is_one_of(text: str, entries: Collection[str]) -> bool:
+    """Whether the whole text is one of the entries."""
+    return phrase(text) in entries or phrase(text.lower()) in entries
+
+
+def mentions(text: str, entries: Collection[str]) -> str:
+    """The longest of the entries that stands in the text as whole words, or "" if none does."""
+    words = phrase(text).split()
+    for length in range(min(len(words), _LONGEST_ENTRY), 0, -1):
+        for start in range(len(words) - length + 1):
+            if (found := " ".join(words[start : start + length])) in entries:
+                return found
+    return ""
+
+
+def _set(*lists: str) -> frozenset[str]:
+    return frozenset(entry.strip() for entries in lists for entry in entries.split(","))
+
+
+def _table(lists: dict[float, str]) -> dict[str, float]:
+    return {entry: value for value, entries in lists.items() for entry in _set(entries)}
+
+
+# What a column holds. The *_SYMBOLS are too short to look for within a longer text.
+AGE_HEADERS = _set(
+    "age, ages, aged, age group, age groups, agegroup, age grp, agegrp, age class, age band, age range, age interval",
+    "age start, agestart, age grp start, agegrpstart, lower age limit, single year of age, agecat, agep, agest",
+    "groupe d age, groupe d ages, classe d age, tranche d age, age revolu, aged100, agerev",
+    "alter, altersgruppe, altersgruppen, altersjahr, altersjahre, altersklasse, lebensalter, vollendetes alter",
+    "edad, edades, grupo de edad, grupos de edad, eta, classe di eta, fascia di eta",
+    "idade, idades, grupo de idade, grupos de idade, faixa etaria, grupo etario",
+)
+AGE_SYMBOLS = _set("x, a")
+AGE_SPAN_HEADERS = _set("age end, ageend, age span, agespan, age grp span, agegrpspan, age mid, age id, width")
+GROUP_HEADERS = _set("group, groups, class, groupe, classe, gruppe, klasse, grupo, clase, gruppo")
+PLACE_HEADERS = _set(
+    "name, region, area, country, state, location, geo, geography, pays, nom, departement, land, bundesland, gebiet",
+    "pais, provincia, nombre, paese, regione, territorio, regiao, nome",
+)
+YEAR_HEADERS = _set(
+    "year, years, period, time, time period, date, ref date, mid period, annee, periode, jahr, stichtag, zeit",
+    "ano, periodo, fecha, anno, data",
+)
+CODE_HEADERS = _set("code, id, iso, iso2, iso3, iso3c, locid, index, sort order, codigo, codice, schlussel")
+SEX_HEADERS = _set("sex, gender, sexe, geschlecht, sexo, sesso")
+MALE = _set(
+    "m, male, males, men, man, mle, homme, hommes, masculin, mannlich, manner, hombre, hombres, varones",
+    "maschi, maschio, uomini, homem, homens, masculino",
+)
+FEMALE = _set(
+    "f, w, female, females, women, woman, fmle, femme, femmes, feminin, weiblich, frauen, mujer, mujeres",
+    "femmine, femmina, donne, mulher, mulheres, femenino, feminino",
+)
+BOTH_SEXES = _set(
+    "t, total, both, both sexes, btsx, persons, all persons, ensemble, deux sexes, les deux sexes, insgesamt",
+    "zusammen, ambos sexos, ambos los sexos, totale, maschi e femmine, ambos os sexos, hm",
+)
+TOTALS = _set(
+    "total, totals, grand total, sum, all, all ages, all age groups, overall, subtotal",
+    "ensemble, totaux, tous ages, tous les ages, somme, insgesamt, gesamt, zusammen, summe, alle, alle altersgruppen",
+    "totales, todas las edades, todos, todas, suma, totale, totali, tutte le eta, somma, todas as idades, soma",
+)
+UNKNOWN = _set(
+    "unk, unknown, age unknown, unknown age, not stated, age not stated, not specified, unspecified, not reported",
+    "inconnu, age inconnu, non declare, non precise, unbekannt, alter unbekannt, ohne angabe",
+    "desconocido, desconocida, edad desconocida, no consta, no especificado, no especificada",
+    "non indicato, non indicata, sconosciuta, ignota, ignorada, ignorado, idade ignorada, nao declarada",
+)
+VALUE_HEADERS = _set("value, values, obs value, numeric, valeur, wert, valor, valore")
+POPULATION_HEADERS = _set(
+    "population, total population, pop, pop total, poptotal, popestimate, people, persons, count, inhabitants",
+    "effectif, effectifs, habitants, personnes, bevolkerung, bevolkerungsstand, einwohner, personen, anzahl",
+    "poblacion, habitantes, personas, popolazione, residenti, abitanti, persone, populacao, pessoas",
+)
+RATE_HEADERS = _set(
+    "rate, rates, death rate, mortality rate, central death rate, hazard, mx, nmx, m x, m x n, deathrate, asdr",
+    "taux, taux de mortalite, sterberate, sterbeziffer, tasa, tasas, tasa de mortalidad, tasso, tassi, taxa, taxas",
+)
+BIRTH_HEADERS = _set(
+    "asfr, fertility, births, birth rate, fecondite, naissances, geburten, geburtenziffer, fertilitat",
+    "fecundidad, nacimientos, fecondita, nascite, fecundidade, nascimentos",
+)
+CHANCE_HEADERS = _set(
+    "qx, nqx, 1qx, 5qx, q x, q x n, probdeath, probability of dying, probability of death, death probability",
+    "chance of dying, quotient de mortalite, quotients de mortalite, probabilite de deces",
+    "sterbewahrscheinlichkeit, sterbewahrscheinlichkeiten, probabilidad de muerte, probabilidad de morir",
+    "riesgo de muerte, probabilita di morte, probabilidade de morte, probabilidades de morte",
+)
+# Folding loses the difference between lx (survivors) and Lx (person-years): only the text as written tells them apart.
+SURVIVOR_HEADERS = _set(
+    "lx, l x, survivors, number of survivors, number surviving, left alive, survivants, survie, uberlebende",
+    "supervivientes, sobrevivientes, sopravviventi, sobreviventes",
+)
+OTHER_LIFE_TABLE_HEADERS = _set(
+    "dx, ndx, d x, d x n, nlx, l x n, tx, t x, ex, e x, ax, nax, a x n, px, npx, p x n, sx, s x n, probsurv, lifexp",
+    "life expectancy, expectation of life, person years, number dying, people dying, probability of surviving",
+    "esperance de vie, lebenserwartung, uberlebenswahrscheinlichkeit, esperanza de vida, poblacion estacionaria",
+    "speranza di vita, anni vissuti, expectativa de vida, esperanca de vida",
+)
+DAY_HEADERS = _set(
+    "day, days, time, interval, lag, delay, jour, jours, delai, intervalle, tag, tage, intervall",
+    "dia, dias, intervalo, giorno, giorni, intervallo",
+)
+DAY_SYMBOLS = _set("t, d, k")
+MASS_HEADERS = _set(
+    "mass, prob, probability, pmf, share, probabilite, wahrscheinlichkeit, anteil, probabilidad, probabilita",
+    "probabilidade",
+)
+MASS_SYMBOLS = _set("p, w")
+
+# The two sides of a contact matrix. The *_AXES are hints only: they also have other meanings.
+PARTICIPANT = _set(
+    "participant, participants, respondent, respondents, contactor, contacter, part, ego, individual",
+    "repondant, repondants, enquete, teilnehmer, teilnehmers, teilnehmende, teilnehmenden, befragte, befragten",
+    "participante, participantes, encuestado, partecipante, partecipanti, rispondente, entrevistado, respondente",
+)
+CONTACT = _set(
+    "contact, contactee, cotactee, contacted, cnt, contacte, kontakt, kontakts, kontaktperson, kontaktpersonen",
+    "contacto, contactado, contatto, contattato, contato, contatado",
+)
+CONTACTS = _set("contacts, kontakte, contactos, contatti, contatos")  # either those people, or what is counted
+PARTICIPANT_AXES = _set("from, row, i, var1")
+CONTACT_AXES = _set("alter, to, column, col, j, var2")
+ROWS = _set("row, rows, ligne, lignes, zeile, zeilen, fila, filas, riga, righe, linha, linhas")
+COLUMNS = _set("column, columns, colonne, colonnes, spalte, spalten, columna, columnas, colonna, coluna, colunas")
+MEANS = _set("mean, average, number, moyenne, nombre, mittel, anzahl, media, numero")
+
+# Notes, and what stands beside or in place of a number.
+NOTE_MARKERS = _set(
+    "source, sources, note, notes, footnote, footnotes, table, copyright, last modified, last updated, champ, lecture",
+    "tableau, quelle, quellen, stand, anmerkung, hinweis, tabelle, fuente, nota, notas, tabla, cuadro, fonte, fontes",
+    "tavola, tabella, tabela",
+)
+FLAGS = _set("b, c, d, e, f, n, p, r, s, u, z, be, bp, ep, bep, *, **, ***, \u2020, \u2021")
+MISSING_MARKS = _set(", -, --, ., .., ..., \u2026, :, ?, *, /, x, na, n/a, n.a., nan, null, none, nd, n.d., n/d, k.a.")
+
+# Units, with the factor that turns a value into people, or into a rate or chance for one person.
+COUNT_UNITS = _table(
+    {
+        1e3: "thousand, thousands, 000s, 1000s, in 1000, in 1 000, x 1000, x1000, x 1 000, ths, millier, milliers, "
+        "tausend, tsd, miles, millares, migliaia, milhares, mil pessoas, mil personas",
+        1e6: "million, millions, millionen, mio, millones, milioni, milhoes",
+    }
+)
+PER = _set("per, pour, par, pro, je, auf, por, por cada, ogni")
+_BASES = {
+    1e-2: "100, cent, hundred, hundert, ciento, cien, cento, cem",
+    1e-3: "1000, 1 000, thousand, mille, tausend, mil",
+    1e-4: "10000, 10 000, ten thousand",
+    1e-5: "100000, 100 000, 100k, hundred thousand, cent mille, cien mil, centomila, cem mil",
+    1e-6: "1000000, 1 000 000, million, millon, milione, milhao",
+}
+RATE_UNITS = {f"{per} {base}": factor for per in PER for base, factor in _table(_BASES).items()} | _table(
+    {
+        1e-2: "%, percent, percentage, pct, pourcentage, prozent, porcentaje, percentuale, percentagem, porcentagem",
+        1e-3: "\u2030, permille, promille",
+    }
+)
+UNITS = COUNT_UNITS | RATE_UNITS
+DAYS_IN = _table(
+    {
+        1 / 24: "hour, hours, heure, heures, stunde, stunden, hora, horas, ora, ore",
+        1.0: "day, days, jour, jours, tag, tage, tagen, dia, dias, giorno, giorni",
+        7.0: "week, weeks, semaine, semaines, woche, wochen, semana, semanas, settimana, settimane",
+        365.25 / 12: "month, months, mois, monat, monate, monaten, mes, meses, mese, mesi",
+        365.25: "year, years, yr, yrs, an, ans, annee, annees, jahr, jahre, jahren, ano, anos, anno, anni",
+    }
+)
+TIME_UNITS = frozenset(DAYS_IN)
+YEARS = frozenset(word for word, days in DAYS_IN.items() if days == DAYS_IN["year"])
+MONTHS = _set(  # how their names begin
+    "jan, ene, gen, feb, fev, mar, mrz, apr, abr, avr, may, mai, mag, jun, giu, jui, jul, lug, aug, ago, ao",
+    "sep, set, oct, okt, out, ott, nov, dec, dez, dic",
+)
+
+# The parts of an age label.
+AGE_FILLERS = YEARS | _set(
+    "age, ages, aged, group, old, y, yo, d'age, revolus, alter, alt, jahrige, jahriger, jahrigen, jahrig, j.",
+    "edad, eta, idade, completos, cumplidos, compiuti, of, de, di, von",
+)
+AGE_FROM = _set("from, between, entre, zwischen, da, dai, dagli, tra, desde")  # from 5 to 9
+AGE_TO = _set("to, through, thru, a, au, bis, al, ai, hasta, ate")  # 5 to 9
+AGE_TO_UNDER = _set("to under, to less than, and under, a moins, bis unter, b.u., a menos, a meno")  # 5 to under 10
+AGE_AND_OVER = _set(  # 80 and over
+    "plus, and over, or over, & over, and older, or older, & older, and above, or above, & above, and more, or more",
+    "& more, and up, or up, & up, et plus, ou plus, et +, ou +, und mehr, oder mehr, und alter, oder alter, u. mehr",
+    "u. alter, u.m., und daruber, y mas, o mas, y +, en adelante, e piu, o piu, e oltre, ed oltre, e mais, ou mais, e +",
+)
+AGE_AT_LEAST = _set(">=, \u2265, ge, at least, ab, a partir")  # at least 80
+AGE_OVER = _set(">, gt, over, above, older than, more than, plus, uber, mas, mayores, oltre, piu, mais, acima")
+AGE_UNDER = _set("<, lt, under, below, less than, younger than, moins, unter, menos, menor, menores, meno, sotto")
+AGE_AT_MOST = _set("<=, \u2264, le, up to, jusqu'a, bis, hasta, fino a, ate")  # up to 4
+AGE_AND_UNDER = _set("and under, or under, and less, or less, and younger, or younger, ou moins, et moins, o menos")
+AGE_OPEN = _set("y_open, open")  # the class above all the others
