@@ -1,9 +1,12 @@
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import font_manager
 
 import kermack as km
+import kermack.plot
 
 
 @pytest.fixture(autouse=True)
@@ -90,3 +93,60 @@ def test_a_sweep_marks_the_points_that_have_a_warning(vary):
         ax = km.sweep(model_at, vary, "attack_rate", step=0.9, jobs=1).plot()
     (marks,) = (line for line in ax.lines if line.get_label() == "has a warning")
     assert 3 in marks.get_xdata()
+
+
+def test_a_population_has_a_named_bar_for_each_class():
+    ax = km.plot.population(km.Population([20, 50, 30], edges=[0, 20, 65]), None)
+    assert [bar.get_height() for bar in ax.patches] == [20, 50, 30]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0-19", "20-64", "65+"]
+
+
+def test_a_matrix_has_its_participants_across():
+    ax = km.plot.contacts(km.ContactMatrix([[8, 5], [1, 2]], edges=[0, 20]), None)
+    assert "participant" in ax.get_xlabel()
+    assert ax.collections[0].get_array()[1, 0] == 5  # up 1 and across 0: the contacts of the young with the old
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        km.kernels.Exponential(1e-4),
+        km.kernels.Gamma(1e6, 1e-3),
+        km.kernels.Lognormal(1, 0.8),
+        3 * km.kernels.Uniform(2, 8) + km.kernels.Dirac(),
+        km.kernels.Tabulated.from_masses([1, 2, 3], [0.2, 0.5, 0.3]),
+        km.kernels.Function(lambda t: t * np.exp(-t)),
+    ],
+    ids=lambda kernel: type(kernel).__name__,
+)
+def test_the_curve_of_a_kernel_holds_nearly_all_of_its_mass(kernel):
+    ages, values = kernel.plot().lines[0].get_data()
+    assert np.trapezoid(values, ages) + kernel.cumulative(0) == pytest.approx(kernel.integral, rel=0.02)
+
+
+def test_kernels_without_a_finite_curve_are_drawn():
+    assert legend(km.kernels.Dirac().plot()) == ["mass 1 at age 0"]
+    assert not (0 * km.kernels.Exponential(1)).plot().lines[0].get_ydata().any()
+    assert np.isfinite(km.kernels.Gamma(0.5, 2).plot().get_ylim()).all()
+
+
+def test_steps_show_an_open_class_and_a_wide_range():
+    ax = km.Steps([0, 1, 60, np.inf], [0.01, 0.0002, 0.1]).plot(time_unit="years")
+    assert (ax.get_yscale(), ax.get_ylabel(), legend(ax)) == ("log", "rate (per year)", ["the last class is open"])
+    assert km.Steps([0, 15, np.inf], [[2, 1], [3, 4]]).plot().collections[0].get_array().tolist() == [[2, 3], [1, 4]]
+
+
+def test_names_that_no_font_has_give_one_warning_and_no_boxes(monkeypatch):
+    own = [font for font in font_manager.fontManager.ttflist if font.fname.startswith(matplotlib.get_data_path())]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    with pytest.warns(km.ModelWarning, match="no installed font") as caught:
+        ax = km.plot.population(km.Population([1, 2], ["\u513f\u7ae5", "\u6210\u4eba"]), None)
+    assert len(caught) == 1
+    assert ax.get_xticklabels()[0].get_text() == "<513F><7AE5>"
+
+
+def test_a_name_falls_back_on_a_font_that_has_it():
+    name = "\u306e"  # a hiragana that STIX, which comes with Matplotlib, has and DejaVu Sans lacks
+    label = km.plot.population(km.Population([1, 2], [name, "b"]), None).get_xticklabels()[0]
+    assert label.get_text() == name
+    assert len(label.get_fontfamily()) == 2

@@ -6,6 +6,7 @@ import math
 import os
 import secrets
 import sys
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -42,8 +43,18 @@ def _printable_character(character: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells if any(row)]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(_padded, row, widths)).rstrip() for row in cells if any(row)]
+
+
+def _width(text: str) -> int:
+    """In a terminal, where a Chinese character takes two columns and a combining accent none."""
+    spacing = [c for c in text if unicodedata.category(c) not in ("Mn", "Me")]
+    return len(spacing) + sum(unicodedata.east_asian_width(c) in ("W", "F") for c in spacing)
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
 
 
 def strict_json(value: Any) -> str:
@@ -86,13 +97,14 @@ def write_figure(panels: Sequence[Callable[[Any], Any]], title: str, suffix: str
         if backend is not None:
             os.environ["MPLBACKEND"] = backend
 
+    from kermack.plot.fonts import add_fonts
     from kermack.plot.style import literal
 
     figure = Figure(figsize=(7, 1 + 3.2 * len(panels)), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
         draw(ax)
     if title:
-        figure.suptitle(literal(title))
+        add_fonts(figure.suptitle(literal(title)))
     figure.savefig(stream, format=suffix[1:].lower(), dpi=200)
 
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,13 @@ from numpy.typing import ArrayLike
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
+from kermack._lazy import plots
 from kermack.kernels.profile import JUST_BEYOND, Profile
 from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.quadrature.pieces import Pieces
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MILD_TILT = 3  # e-folds by which exp(-w t) may magnify the error of the plain table; arbitrary
 _BETWEEN_KNOTS = (np.arange(8) + 0.5) / 8  # the samples of a profile, as shares of each gap; arbitrary
@@ -86,6 +90,10 @@ class Kernel(ABC):
             )
         values = self._laplace(flat).reshape(points.shape)
         return (values if points.dtype.kind == "c" else values.real)[()]
+
+    def plot(self, ax: "Axes | None" = None, *, time_unit: str = "") -> "Axes":
+        """Draw it against age, with its mean."""
+        return plots().kernel(self, ax, time_unit)
 
     def __mul__(self, factor: float) -> "Kernel":
         scale = check.number("the factor of a kernel", factor)

@@ -1,7 +1,7 @@
 """Rates that are constant within age classes."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,10 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack._labels import by_age
+from kermack._lazy import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -58,6 +62,10 @@ class Steps:
         padded = np.zeros([n + 2 for n in self.values.shape])
         padded[(slice(1, -1),) * padded.ndim] = self.values
         return padded[tuple(np.searchsorted(self.edges, age, side="right") for age in points)]
+
+    def plot(self, ax: "Axes | None" = None, *, time_unit: str = "") -> "Axes":
+        """Draw the rate against age, or a matrix as a map."""
+        return plots().steps(self, ax, time_unit)
 
     def __mul__(self, factor: float) -> "Steps":
         return Steps(self.edges, check.number("the factor of Steps", factor) * self.values)

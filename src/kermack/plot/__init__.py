@@ -1,6 +1,20 @@
 """The figures behind each result's `.plot()`."""
 
+from kermack.plot.inputs import contacts, kernel, population, steps
 from kermack.plot.results import elasticities, endemic_run, final_size, next_generation, outbreak, stability, volterra
 from kermack.plot.sweeps import sweep
 
-__all__ = ["elasticities", "endemic_run", "final_size", "next_generation", "outbreak", "stability", "sweep", "volterra"]
+__all__ = [
+    "contacts",
+    "elasticities",
+    "endemic_run",
+    "final_size",
+    "kernel",
+    "next_generation",
+    "outbreak",
+    "population",
+    "stability",
+    "steps",
+    "sweep",
+    "volterra",
+]

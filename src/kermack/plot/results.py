@@ -1,7 +1,6 @@
 """The figure of each kind of result."""
 
 import contextlib
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from kermack._errors import ConvergenceError, choice
-from kermack.plot.style import COLOURS, GUIDE, MOST_IN_LEGEND, add_legend, draw_lines, guide, literal, prepare
+from kermack.plot.fonts import with_fonts
+from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, guide, name_ticks, prepare
 
 if TYPE_CHECKING:
     import kermack as km
@@ -24,7 +24,6 @@ _BY_AGE = {
 }
 # The sizes below are all arbitrary.
 _COUNTS_FROM, _COUNTS_TO, _COUNTS_SPREAD = 1e4, 1e11, 100  # values that are written out in full, with commas
-_MOST_LEVEL_CHARACTERS = 50  # longer tick labels, all together, are turned upright
 _ROOT_MARGIN = 1.3  # the half-width of the axis, over the largest real part
 _POINTS, _FEWEST_PER_PIECE = 1000, 6  # at which a function of age is drawn
 _INSET = 1e-9  # of a piece's width, so that each side of a jump gets its own value
@@ -41,6 +40,7 @@ def _series(run: "km.Outbreak | km.EndemicRun", ax: Axes | None, of: str, unit: 
     return ax, draw_lines(ax, run.t, values, [f"group {name}" if name.isdigit() else name for name in groups])
 
 
+@with_fonts
 def outbreak(run: "km.Outbreak", ax: Axes | None, of: str, unit: str) -> Axes:
     ax, lines = _series(run, ax, of, unit)
     guides = []
@@ -62,6 +62,7 @@ def outbreak(run: "km.Outbreak", ax: Axes | None, of: str, unit: str) -> Axes:
     return add_legend(ax, *guides)
 
 
+@with_fonts
 def endemic_run(run: "km.EndemicRun", ax: Axes | None, of: str, unit: str) -> Axes:
     ax, state = _series(run, ax, of, unit)[0], run.equilibria.endemic or run.equilibria.disease_free
     if of in state._fields:
@@ -69,17 +70,17 @@ def endemic_run(run: "km.EndemicRun", ax: Axes | None, of: str, unit: str) -> Ax
     return add_legend(ax)
 
 
+@with_fonts
 def final_size(result: "km.FinalSize", ax: Axes | None) -> Axes:
-    ax, names = prepare(ax, "group", "attack rate"), [literal(name) for name in result.groups or ["all"]]
+    ax, names = prepare(ax, "group", "attack rate"), result.groups or ["all"]
     ax.bar(range(len(names)), result.attack_rate, color=COLOURS[0])
-    every = math.ceil(len(names) / MOST_IN_LEGEND)
-    crowded = sum(map(len, names[::every])) > _MOST_LEVEL_CHARACTERS
-    ax.set_xticks(range(0, len(names), every), names[::every], rotation=90 if crowded else 0)
+    name_ticks(ax.xaxis, names)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.axhline(result.overall_attack_rate, color=GUIDE, ls="--", lw=1, label="overall")
     return add_legend(ax)
 
 
+@with_fonts
 def volterra(solution: "km.VolterraSolution", ax: Axes | None, unit: str) -> Axes:
     ax = prepare(ax, "time", "x", unit)
     draw_lines(
@@ -88,6 +89,7 @@ def volterra(solution: "km.VolterraSolution", ax: Axes | None, unit: str) -> Axe
     return add_legend(ax)
 
 
+@with_fonts
 def stability(result: "km.Stability", ax: Axes | None, unit: str) -> Axes:
     ax, roots = prepare(ax, "growth rate (per {})", "angular frequency (per {})", unit), result.roots
     for chosen, colour, marker, name in (
@@ -124,6 +126,7 @@ def _functions(ax: Axes, functions: Mapping[str, Any]) -> Axes:
     return add_legend(ax)
 
 
+@with_fonts
 def next_generation(result: "km.NextGeneration", ax: Axes | None, of: str, unit: str) -> Axes:
     choice("function of age", of, _BY_AGE)
     shares = result.at_birth if of == "distribution" else {}
@@ -134,6 +137,7 @@ def next_generation(result: "km.NextGeneration", ax: Axes | None, of: str, unit:
     return _functions(prepare(ax, "age", _BY_AGE[of], unit), functions)
 
 
+@with_fonts
 def elasticities(result: "km.Elasticities", ax: Axes | None, unit: str) -> Axes:
     ax = prepare(ax, "age", "elasticity per {} of age", unit)
     sizes = result.magnitudes

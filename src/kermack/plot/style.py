@@ -7,10 +7,12 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
 from kermack._checks import Array
 from kermack._errors import ModelError
+from kermack.plot.fonts import drawable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 GUIDE = "0.35"
@@ -19,13 +21,14 @@ MOST_IN_LEGEND = 20
 _MOST_INSIDE = 4  # a legend with more entries goes beside the axes
 _CROWDED = 100_000  # points
 _LONGEST_NAME = 80  # characters
+_MOST_LEVEL_CHARACTERS = 50  # longer tick labels, all together, are turned upright
 _VIRIDIS_END = 0.92  # leaves out the palest yellow
 
 
 def literal(name: object) -> str:
     """A name that Matplotlib will neither typeset as mathematics nor hide from a legend."""
     text = "".join(c if c.isprintable() else " " for c in str(name)[:_LONGEST_NAME]).replace("$", r"\$")
-    return " " + text if text.startswith("_") else text
+    return drawable(" " + text if text.startswith("_") else text)
 
 
 def prepare(ax: Axes | None, x: str, y: str, unit: str = "") -> Axes:
@@ -48,6 +51,14 @@ def prepare(ax: Axes | None, x: str, y: str, unit: str = "") -> Axes:
     ax.set(xlabel=f"{x} ({literal(unit)})" if timed else x.replace("{}", one), ylabel=y.replace("{}", one))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def name_ticks(axis: Axis, names: Sequence[object]) -> None:
+    """Name the places 0, 1, 2, ..., or an even selection of very many."""
+    every = math.ceil(len(names) / MOST_IN_LEGEND)
+    shown = [literal(name) for name in names[::every]]
+    crowded = axis is axis.axes.xaxis and sum(map(len, shown)) > _MOST_LEVEL_CHARACTERS
+    axis.set_ticks(range(0, len(names), every), shown, rotation=90 if crowded else 0)
 
 
 def _colours(count: int) -> list[Any]:

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from kermack._checks import Array
 from kermack._errors import ModelError, choice
+from kermack.plot.fonts import with_fonts
 from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, literal, prepare
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ _COLOURS_REACH, _COLOURS_QUANTILE = 3, 0.9  # the colours of a reproduction numb
 _SMALLEST_DIVISOR = 1e-3  # keeps 1 / T finite
 
 
+@with_fonts
 def sweep(result: "km.Sweep", ax: Axes | None, of: str | None) -> Axes:
     if not result.measures:
         raise ModelError("no point of the sweep succeeded, so there is nothing to draw")

@@ -1,0 +1,103 @@
+"""The figures of what goes into a model: populations, contact matrices, kernels and steps."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kermack._checks import Array
+from kermack.plot.fonts import with_fonts
+from kermack.plot.style import COLOURS, GUIDE, add_legend, name_ticks, prepare
+
+if TYPE_CHECKING:
+    import kermack as km
+
+# The sizes below are all arbitrary.
+_COUNTS_FROM, _COUNTS_TO = 1e3, 1e11  # values that are written out in full, with commas
+_POINTS = 1000
+_MASS_LEFT_OUT = 0.002  # of a kernel, beyond the end of the axis
+_MARGIN = 1.08  # the end of the axis, over the last age that matters
+_OPEN_CLASS = 0.1  # the width at which an open class is drawn, as a share of its lower limit, or its neighbour's
+_LOG_SPREAD = 100  # rates that are all positive and span this ratio get a logarithmic axis
+
+
+@with_fonts
+def population(people: "km.Population", ax: Axes | None) -> Axes:
+    ax = prepare(ax, "group" if people._edges is None else "age class", "people")
+    ax.bar(range(len(people)), people.values, color=COLOURS[0])
+    name_ticks(ax.xaxis, people.groups or range(len(people)))
+    if _COUNTS_FROM <= people.values.max() < _COUNTS_TO:
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+    return ax
+
+
+@with_fonts
+def contacts(matrix: "km.ContactMatrix", ax: Axes | None) -> Axes:
+    """With the participant across, as surveys draw it."""
+    ax = prepare(ax, "participant, who has the contacts (row)", "contact (column)")
+    limits = np.arange(len(matrix) + 1) - 0.5
+    _heat_map(ax, limits, matrix.values, "contacts per participant")
+    for axis in (ax.xaxis, ax.yaxis):
+        name_ticks(axis, matrix.groups or range(len(matrix)))
+    return ax
+
+
+def _heat_map(ax: Axes, limits: Array, values: Array, label: str) -> None:
+    """The rows of `values` run across."""
+    mesh = ax.pcolormesh(limits, limits, values.T, vmin=0, vmax=values.max() or 1, cmap="viridis", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
+@with_fonts
+def steps(rate: "km.Steps", ax: Axes | None, unit: str) -> Axes:
+    edges, values = rate.edges.copy(), rate.values
+    if is_open := math.isinf(edges[-1]):
+        edges[-1] = edges[-2] + (max(_OPEN_CLASS * edges[-2], np.diff(edges[:-1])[-1:].sum()) or 1)
+    if values.ndim == 2:
+        ages = f" ({unit})" if unit else ""
+        ax = prepare(ax, "age of the new case" + ages, "age of the source" + ages, unit)
+        _heat_map(ax, edges, values, "rate")
+        return ax
+    ax = prepare(ax, "age", "rate (per {})", unit)
+    logarithmic = 0 < _LOG_SPREAD * values.min() <= values.max()
+    ax.stairs(values, edges, baseline=None if logarithmic or is_open else 0, color=COLOURS[0], lw=1.5)
+    if is_open:
+        ax.plot(edges[-1], values[-1], ">", color=COLOURS[0], label="the last class is open")
+    if logarithmic:
+        ax.set_yscale("log")
+    else:
+        ax.update_datalim([(edges[0], 0)])
+        ax.autoscale_view()
+    return add_legend(ax)
+
+
+def _last_age(function: "km.kernels.Kernel") -> float:
+    """The age beyond which little of the mass lies, from the knots and then from an even grid."""
+    spread_out = 1 - function._atom / function.integral if function.integral else 0
+    if spread_out <= 0:
+        return 1.0
+    ages = function._knots
+    for _ in range(2):
+        beyond = ages[function.survival(ages) <= _MASS_LEFT_OUT * spread_out]
+        ages = np.linspace(0, beyond[0] if len(beyond) else ages[-1], _POINTS)
+    return float(ages[-1])
+
+
+@with_fonts
+def kernel(function: "km.kernels.Kernel", ax: Axes | None, unit: str) -> Axes:
+    ax, end = prepare(ax, "age", "kernel (per {})", unit), _MARGIN * _last_age(function)
+    corners = np.array([age for age in function.breakpoints if 0 < age < end])
+    # Each side of a jump gets a point, and the knots find a bump that is narrower than the grid.
+    bumps = function._knots[(function._knots > end / _POINTS) & (function._knots < end)]
+    ages = np.unique(np.concatenate([np.linspace(0, end, _POINTS), corners, np.nextafter(corners, 0), bumps]))
+    (line,) = ax.plot(ages, function(ages), color=COLOURS[0], lw=1.5)
+    ax.update_datalim([(0, 0)])
+    line.sticky_edges.y.append(0)
+    ax.margins(x=0)
+    if function._atom:
+        style = {"color": COLOURS[1], "transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot([0, 0], [0, 1], "-^", markevery=[1], label=f"mass {function._atom:.4g} at age 0", **style)  # type: ignore[arg-type]
+    if function.integral > function._atom and function.mean < end:
+        ax.axvline(function.mean, color=GUIDE, ls="--", lw=1, label=f"mean {function.mean:.4g}")
+    return add_legend(ax)
