@@ -13,10 +13,13 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = re.compile(r"\d{1,40}(\.\d{1,40})?", re.ASCII)  # most numbers, which `float` reads faster
 
 
 def parse(text: str, decimal: str) -> float | None:
     """The value of `text` with this decimal mark, or None."""
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
     match = _PATTERNS[decimal].fullmatch(text) if len(text) < 100 else None
     if match is None:
         return None
@@ -26,4 +29,6 @@ def parse(text: str, decimal: str) -> float | None:
 
 @lru_cache(maxsize=4096)
 def is_number(text: str) -> bool:
+    if _PLAIN.fullmatch(text):
+        return True
     return len(text) < 100 and any(pattern.fullmatch(text) for pattern in _PATTERNS.values())

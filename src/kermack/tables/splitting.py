@@ -4,7 +4,8 @@ import csv
 import re
 import statistics
 from collections.abc import Callable
-from itertools import pairwise
+from functools import lru_cache
+from itertools import islice, pairwise
 
 from kermack._errors import ModelError
 from kermack._labels import age_range
@@ -13,11 +14,20 @@ from kermack.tables.numbers import is_number
 _FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "0123456789.+-")}
 _WORD = re.compile(r'"[^"]*"|[\[(][^\])\s]*\s*,\s*[^\])\s]*[\])]|\d+ (?:to|-) \d+|\S+')
 
-Lines = list[tuple[int, list[str]]]
+_COMMENT = re.compile(r"\s*#(?![A-Z/]+\b)")  # but #N/A is a cell
+_INTERVAL = re.compile(r"(?<![^,])\s?([\[(]-?\d+, ?\w+[\])])(?=\s?(?:,|$))")
+_SAMPLE_LINES, _SAMPLE_WIDTH = 300, 5000  # enough to find the separator by; arbitrary
+MAX_CELLS = 2_000_000  # a few hundred megabytes of memory
+
+Lines = list[tuple[int, list[str]]]  # the number of each row, and its cells
+Remarks = dict[tuple[int, int], str]  # by row and column: what to tell someone who uses the number in that cell
 
 
+@lru_cache(maxsize=4096)
 def clean(text: str) -> str:
-    text = text.translate(_FULL_WIDTH).strip()
+    text = (text if text.isascii() else text.translate(_FULL_WIDTH)).strip()
+    if not text.startswith(("'", '"', "=")):
+        return text
     if text.startswith('="') and text.endswith('"'):  # how people keep a spreadsheet from making a date
         return text[2:-1].strip()
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] in "\"'" else text.removeprefix("'")
@@ -25,12 +35,35 @@ def clean(text: str) -> str:
 
 def split(path: object, text: str) -> tuple[Lines, str]:
     """The numbered rows, and the separator: empty for a single column."""
-    comment = re.compile(r"\s*#(?![A-Z/]+\b)")  # but #N/A is a cell
-    lines = ["" if comment.match(line) else line for line in text.split("\n")]
+    if text.count("\n") > MAX_CELLS:
+        raise ModelError(f"{path}: more than {MAX_CELLS:,} rows")
+    lines = text.split("\n")
+    if "#" in text:
+        lines = ["" if "#" in line and _COMMENT.match(line) else line for line in lines]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "), re.IGNORECASE):
-        return _by(path, ["", *lines[1:]], declared[1]), declared[1]
-    separator = _separator(path, [line[:5000] for line in lines if line.strip()][:300])
+        lines[0], separator = "", declared[1]
+    else:
+        sample = islice((line[:_SAMPLE_WIDTH] for line in lines if line.strip()), _SAMPLE_LINES)
+        separator = _separator(path, list(sample))
+    refuse_too_many_cells(path, lines, separator)
     return _by(path, lines, separator), separator
+
+
+def refuse_too_many_cells(path: object, lines: list[str], separator: str) -> None:
+    """Count the cells before making them, which takes a small part of the time and memory."""
+    if not separator or len(lines) + sum(line.count(separator) for line in lines) <= MAX_CELLS:
+        return
+    count = 0  # the first count took in padding, and separators within quotation marks
+    for line in lines:
+        if separator == " ":
+            count += len(line.split())
+        elif separator == "  ":
+            count += len(re.split(r"\s{2,}", line.strip()))
+        elif line:
+            unquoted = "".join(line.split('"')[::2]) if '"' in line else line
+            count += unquoted.count(separator) + 1
+        if count > MAX_CELLS:
+            raise ModelError(f"{path}: more than {MAX_CELLS:,} cells. Save the rows that you need as a smaller file")
 
 
 def _separator(path: object, sample: list[str]) -> str:
@@ -101,7 +134,7 @@ def _by(path: object, lines: list[str], separator: str) -> Lines:
     if separator in plain:
         return [(row, plain[separator](line)) for row, line in enumerate(lines, start=1)]
     if separator == ",":  # [0,5) is one label, whether or not its writer quoted it
-        lines = [re.sub(r"(?<![^,])\s?([\[(]\d+, ?\w+[\])])(?=\s?(?:,|$))", r'"\1"', line) for line in lines]
+        lines = [_INTERVAL.sub(r'"\1"', line) if "[" in line or "(" in line else line for line in lines]
     reader, rows, row = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True), [], 1
     try:
         for cells in reader:
