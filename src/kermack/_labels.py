@@ -1,55 +1,36 @@
 """Group labels: reading ages from them, and lining up labelled inputs."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from kermack import _checks as check
+from kermack._age_labels import OLDEST, age_range, age_spans
 from kermack._checks import Array
-from kermack._errors import ModelError, unknown
+from kermack._errors import ModelError, unknown, warn
+from kermack._sides import participants_in_rows
 
-OLDEST = 100.0  # a top class that runs to this age is as good as open
-_LONGEST_AGE_LABEL = 60  # characters; arbitrary
+__all__ = ["OLDEST", "age_range"]
+
 _MOST_SHOWN = 6  # labels that a message lists in full; arbitrary
 
-_NUMBER = r"(\d{1,3}(?:\.\d+)?)"
-_NOISE = re.compile(r"\b(?:age[ds]?|group|years?|yrs?|old|of)\b|(?<=[\d+])\s*(?:years?|yrs?|y)\b|^[xy](?=[\d_])")
-_INTERVAL = re.compile(rf"[\[(]\s*{_NUMBER}\s*[,;-]\s*(?:{_NUMBER}|\+?inf\w*|\u221e)\s*([\])\[])")
-_RANGE = re.compile(rf"{_NUMBER}\s*(?:-+|to|_|\.\.)\s*(<?)\s*{_NUMBER}")
-_OPEN = re.compile(
-    rf"{_NUMBER}\s*(?:\+|-|_?plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=?|\u2265|over|ge)\s*{_NUMBER}"
-)
-_UP_TO = re.compile(rf"(?:<=|\u2264)\s*{_NUMBER}|{_NUMBER}\s*(?:and|or) (?:under|less|younger)")
-_UNDER = re.compile(rf"(?:<|under|less than|lt)\s*{_NUMBER}")
+
+class SortedGroups(tuple[str, ...]):
+    """Names that were given in another order and sorted by age, so that a bare array may be in either order."""
+
+    __slots__ = ()
 
 
-@lru_cache(maxsize=4096)
-def age_range(label: str) -> tuple[float, float] | None:
-    """The ages lo <= a < hi that a label stands for, or None. Both "0-4" and "[0,5)" give (0, 5)."""
-    if len(label) > _LONGEST_AGE_LABEL:
-        return None
-    text = re.sub("[\u2010-\u2015\u2212]", "-", " ".join(label.lower().split()))
-    text = _NOISE.sub("", re.sub(r"^age_?(?=\d)", "", text)).strip(" _")
-    if match := _INTERVAL.fullmatch(text):
-        closed_both = text[0] == "[" and match[3] == "]"
-        hi = float(match[2] or math.inf)
-        return float(match[1]), hi + 1 if closed_both else hi
-    if match := _RANGE.fullmatch(text):
-        hi = float(match[3])
-        includes_last_year = not match[2] and hi.is_integer()  # "0-4" does, and "0-<5" does not
-        return float(match[1]), hi + 1 if includes_last_year else hi
-    if match := _OPEN.fullmatch(text):
-        return float(match[1] or match[2]), math.inf
-    if match := _UP_TO.fullmatch(text):
-        return 0.0, float(match[1] or match[2]) + 1
-    if match := _UNDER.fullmatch(text):
-        return 0.0, float(match[1])
-    return (float(text), float(text) + 1) if re.fullmatch(_NUMBER, text) else None
+def question_position(name: str, values: Array, groups: Sequence[str]) -> None:
+    """Warn of values without labels that are matched by position to groups that were sorted."""
+    if isinstance(groups, SortedGroups) and values.size and np.ptp(values) > 0:
+        warn(
+            f"{name} has no labels, so it is taken to be in order of age: {_brief(groups)}. These groups were given "
+            f"in another order. Label {name}, or put both in order of age"
+        )
 
 
 def age_labels(edges: Array) -> list[str]:
@@ -67,7 +48,7 @@ def age_labels(edges: Array) -> list[str]:
 
 def edges_of(labels: Sequence[str]) -> tuple[list[int], Array] | None:
     """The order that sorts labels by age and the edges between them, if they are ages that meet."""
-    spans = [span for label in labels if (span := age_range(label))]
+    spans = [span for span in age_spans(labels) if span]
     order = sorted(range(len(spans)), key=spans.__getitem__)
     if len(spans) < len(labels) or any(spans[a][1] != spans[b][0] for a, b in pairwise(order)):
         return None
@@ -81,7 +62,7 @@ def by_age(name: str, given: Any, edges: Array) -> Array:
     values, groups = check.floats(name, given), age_labels(edges)
     rows, columns = labels_of(given), labels_of(given, "columns")
     for axis, labels in enumerate((rows or columns, columns or rows)[: values.ndim]):
-        place = {span[0]: k for k, label in enumerate(labels or ()) if (span := age_range(label))}
+        place = {span[0]: k for k, span in enumerate(age_spans(labels or ())) if span}
         if labels and len(place) == len(labels) and set(place) == set(edges[:-1]):
             values = values.take([place[lo] for lo in edges[:-1]], axis)
         elif labels and all(map(age_range, labels)) and not all(label.isdigit() for label in labels):
@@ -102,23 +83,29 @@ def labels_of(given: Any, axis: str = "index") -> tuple[str, ...] | None:
 
 def order_of(name: str, labels: Sequence[str], groups: Sequence[str]) -> list[int]:
     """Where each of `groups` stands in `labels`: by name, or else by the ages that the names stand for."""
-    for key in (str, _plain, _ages):
-        place = {key(label): k for k, label in enumerate(labels)}
-        if len(place) == len(labels) == len(groups) and set(place) == set(map(key, groups)):
-            return [place[key(group)] for group in groups]
+    for keys in (_exact, _plain, _ages):
+        place, wanted = {key: k for k, key in enumerate(keys(labels))}, keys(groups)
+        if len(place) == len(labels) == len(groups) and set(place) == set(wanted):
+            return [place[key] for key in wanted]
     raise ModelError(
         f"{name} is labelled {_brief(labels)}, but the groups are {_brief(groups)}. "
         "Regroup one to the other's classes, or pass a bare array to match by position."
     )
 
 
-def _plain(label: str) -> str:
-    return " ".join(label.casefold().split())
+def _exact(labels: Sequence[str]) -> list[object]:
+    return list(map(str, labels))
 
 
-def _ages(label: str) -> object:
-    ages = age_range(label)
-    return label if ages is None else (ages[0], ages[1] if ages[1] < OLDEST else math.inf)
+def _plain(labels: Sequence[str]) -> list[object]:
+    return [" ".join(label.casefold().split()) for label in labels]
+
+
+def _ages(labels: Sequence[str]) -> list[object]:
+    return [
+        label if span is None else (span[0], span[1] if span[1] < OLDEST else math.inf)
+        for label, span in zip(labels, age_spans(labels), strict=True)
+    ]
 
 
 def _brief(labels: Sequence[str]) -> str:
@@ -141,6 +128,7 @@ def find_groups(groups: Any, *inputs: Any) -> tuple[str, ...]:
 
 def by_group(name: str, given: Any, groups: Sequence[str], *, missing: float | None = None) -> Array:
     """One value for each group, from a number, a list, a labelled series or a dict (`missing` fills its gaps)."""
+    labelled = isinstance(given, Mapping) or labels_of(given)
     if isinstance(given, Mapping):
         given = {str(key): value for key, value in given.items()}
         if unknown_keys := given.keys() - set(groups):
@@ -155,11 +143,14 @@ def by_group(name: str, given: Any, groups: Sequence[str], *, missing: float | N
         values = values[order_of(name, labels, groups)]
     if values.shape not in ((), (len(groups),)):
         raise ModelError(f"{name} needs one value for each of {len(groups)} groups, but has shape {values.shape}")
+    if not labelled:
+        question_position(name, values, groups)
     return np.broadcast_to(values, len(groups))
 
 
 def between_groups(name: str, given: Any, groups: Sequence[str]) -> Array:
     """A square matrix with its rows and columns in the order of `groups`."""
+    given = participants_in_rows(name, given)
     values = check.array(name, given, ndim=2)
     if values.shape != (len(groups),) * 2:
         raise ModelError(f"{name} must be {len(groups)} x {len(groups)}, one row for each group, not {values.shape}")
@@ -167,4 +158,5 @@ def between_groups(name: str, given: Any, groups: Sequence[str]) -> Array:
     if labels := rows or columns:
         order = np.ix_(order_of(name, labels, groups), order_of(f"the header of {name}", columns or labels, groups))
         return check.array(name, values[order])
+    question_position(name, values, groups)
     return values

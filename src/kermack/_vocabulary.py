@@ -150,8 +150,12 @@ CONTACT = _set(
     "contacto, contactado, contatto, contattato, contato, contatado",
 )
 CONTACTS = _set("contacts, kontakte, contactos, contatti, contatos")  # either those people, or what is counted
+# In a long table, transpose=True swaps the sides that these words give. Under other names it takes the second column.
+SWAPPED_PARTICIPANT = _set("contactor, contacter, respondent, participant, part, ego, from, row, individual, i, var1")
+SWAPPED_CONTACT = _set("contact, contactee, cotactee, contacted, cnt, alter, to, column, col, j, var2")
 PARTICIPANT_AXES = _set("from, row, i, var1")
 CONTACT_AXES = _set("alter, to, column, col, j, var2")
+LINKS = _set("of, the, s, in, en, du, de, des, der, del, dei, do, dos, di")  # age of the participant
 ROWS = _set("row, rows, ligne, lignes, zeile, zeilen, fila, filas, riga, righe, linha, linhas")
 COLUMNS = _set("column, columns, colonne, colonnes, spalte, spalten, columna, columnas, colonna, coluna, colunas")
 MEANS = _set("mean, average, number, moyenne, nombre, mittel, anzahl, media, numero")
@@ -206,7 +210,7 @@ MONTHS = _set(  # how their names begin
 
 # The parts of an age label.
 AGE_FILLERS = YEARS | _set(
-    "age, ages, aged, group, old, y, yo, d'age, revolus, alter, alt, jahrige, jahriger, jahrigen, jahrig, j.",
+    "age, ages, aged, group, old, olds, y, yo, d'age, revolus, alter, alt, jahrige, jahriger, jahrigen, jahrig, j.",
     "edad, eta, idade, completos, cumplidos, compiuti, of, de, di, von",
 )
 AGE_FROM = _set("from, between, entre, zwischen, da, dai, dagli, tra, desde")  # from 5 to 9
@@ -215,11 +219,15 @@ AGE_TO_UNDER = _set("to under, to less than, and under, a moins, bis unter, b.u.
 AGE_AND_OVER = _set(  # 80 and over
     "plus, and over, or over, & over, and older, or older, & older, and above, or above, & above, and more, or more",
     "& more, and up, or up, & up, et plus, ou plus, et +, ou +, und mehr, oder mehr, und alter, oder alter, u. mehr",
-    "u. alter, u.m., und daruber, y mas, o mas, y +, en adelante, e piu, o piu, e oltre, ed oltre, e mais, ou mais, e +",
+    "u. alter, u.m., und daruber, y mas, o mas, y +, en adelante, e piu, o piu, e oltre, ed oltre",
+    "e mais, ou mais, e +",
 )
 AGE_AT_LEAST = _set(">=, \u2265, ge, at least, ab, a partir")  # at least 80
 AGE_OVER = _set(">, gt, over, above, older than, more than, plus, uber, mas, mayores, oltre, piu, mais, acima")
 AGE_UNDER = _set("<, lt, under, below, less than, younger than, moins, unter, menos, menor, menores, meno, sotto")
 AGE_AT_MOST = _set("<=, \u2264, le, up to, jusqu'a, bis, hasta, fino a, ate")  # up to 4
 AGE_AND_UNDER = _set("and under, or under, and less, or less, and younger, or younger, ou moins, et moins, o menos")
-AGE_OPEN = _set("y_open, open")  # the class above all the others
+AGE_CODE_PREFIXES = _set("x, y, age, ages, years")  # Y5-9, Y_LT5, AGE1-4, YEARS05-09
+AND = _set("and, et, und, y, e")
+ONE = _set("one, un, einem, um")  # under one year
+AGE_OPEN = _set("y_open")  # the class above all the others

@@ -9,15 +9,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack import _checks as check
+from kermack._age_labels import OLDEST
 from kermack._checks import Array
 from kermack._errors import ModelError, warn
-from kermack._labels import OLDEST, age_labels, between_groups, by_age, by_group, edges_of, find_groups, labels_of
+from kermack._labels import (
+    SortedGroups,
+    age_labels,
+    between_groups,
+    by_age,
+    by_group,
+    edges_of,
+    find_groups,
+    labels_of,
+    question_position,
+)
 from kermack._lazy import plots
+from kermack._sides import participants_in_rows
 from kermack.core.mixing import check_orientation
 from kermack.kernels.steps import Steps
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_OLD_AGE = 75  # a table that ends before this age leaves out many of those in an open class; arbitrary
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -35,6 +49,7 @@ class _Table:
         name, ndim = self._kind
         count = len(check.array(name, values, ndim=ndim))
         names, limits = find_groups(groups, values), None
+        given = names
         if not count:
             raise ModelError(f"{name} is empty")
         if edges is not None:
@@ -45,13 +60,15 @@ class _Table:
             if len(limits) != count + 1:
                 raise ModelError(f"{name} has {count} classes, so it needs {count + 1} edges, not {len(limits)}")
             names = names if groups is not None else tuple(age_labels(limits))
-            values = by_age(name, values, limits)
+            values = by_age(name, participants_in_rows(name, values), limits)
         labelled = bool(names)
-        names = names or tuple(map(str, range(1, count + 1)))
+        names = tuple(names or map(str, range(1, count + 1)))
         data = by_group(name, values, names) if ndim == 1 else between_groups(name, values, names)
         if limits is None and labelled and (age_classes := edges_of(names)):
             order, limits = age_classes
             names, data = tuple(names[k] for k in order), data[np.ix_(*[order] * ndim)]
+        if isinstance(given, SortedGroups) or (_out_of_order(given) and (edges is None or groups is None)):
+            names = SortedGroups(names)
         check.store(self, values=check.array(name, data), groups=names, _edges=limits, _labelled=labelled)
 
     @property
@@ -85,12 +102,16 @@ class _Table:
             raise ModelError(f"{self!r} has no labels to match the other operand's: give it groups= or edges=")
         if labels_of(other):
             values = (by_group if values.ndim == 1 else between_groups)("the other operand", other, self.groups)
+        else:
+            question_position("the other operand", values, self.groups)
         with np.errstate(all="ignore"):
             result = operation(self.values, values)
         return self._with(result) if result.shape == self.values.shape else result
 
     def _with(self, values: Array) -> Self:
-        return type(self)(values, self.groups if self._labelled else None, self._edges)
+        table = type(self)(values, self.groups if self._labelled else None, self._edges)
+        check.store(table, groups=self.groups)  # they remember having been sorted
+        return table
 
     def __len__(self) -> int:
         return len(self.values)
@@ -204,15 +225,26 @@ class ContactMatrix(_Table):
         return f"ContactMatrix({self._described()})"
 
 
+def _out_of_order(labels: Sequence[str]) -> bool:
+    found = edges_of(labels) if labels else None
+    return found is not None and found[0] != sorted(found[0])
+
+
 def _covering(old: Array, new: Array) -> Array:
     """`new`, with an open class added if it would otherwise leave people out."""
     if new[0] > old[0]:
         raise ModelError(f"the edges begin at {new[0]:g}, which would lose the people who are younger")
-    if new[0] < old[0] or new[-2] >= old[-1]:
-        raise ModelError(f"the table covers only the ages {old[0]:g} to {old[-1]:g}, and the edges go beyond them")
+    as_good_as_open = math.isinf(new[-1]) or (new[-1] >= OLDEST and old[-1] >= _OLD_AGE)
+    if new[0] < old[0] or new[-2] >= old[-1] or (new[-1] > old[-1] and not as_good_as_open):
+        raise ModelError(
+            f"the table covers only the ages {old[0]:g} to {old[-1]:g}, and the edges go beyond them: "
+            "keep the edges within those ages"
+        )
     covering = new if new[-1] >= min(old[-1], OLDEST) else np.append(new, math.inf)
     if math.isinf(old[-1]) and covering[-2] > old[-2]:
         raise ModelError(f"the open class {old[-2]:g}+ cannot be split at age {covering[covering > old[-2]][0]:g}")
+    if math.isinf(covering[-1]) and old[-1] < _OLD_AGE:
+        warn(f"the class {covering[-2]:g}+ holds nobody aged {old[-1]:g} or more, where the table ends")
     return covering
 
 

@@ -7,61 +7,104 @@ from itertools import pairwise
 
 import numpy as np
 
+from kermack._age_labels import Span, age_spans, doubtful_limit
 from kermack._checks import Array
-from kermack._labels import age_range
+from kermack._errors import warn
+from kermack._vocabulary import MONTHS, fold
 from kermack.tables.frame import Frame
 from kermack.tables.numbers import parse
 from kermack.tables.sheet import Cell
 
-_MONTHS = (
-    "jan|ene|gen|f[e\u00e9][bv]|m[a\u00e4]r|mrz|a[pbv]r|ma[yig]"
-    "|jun|giu|jui|jul|lug|a[ug][go]|ao|se[pt]|o[ckut]t|nov|d[e\u00e9i][cz]"
-)
+_MONTH = rf"(?:{'|'.join(sorted(MONTHS))})\w*\.?"
 _DATE = re.compile(
-    rf"\d{{1,2}}[-./ ] ?(?:{_MONTHS})\w*\.?(?:[-./ ]\d{{2,4}})?|(?:{_MONTHS})\w*\.?[-./ ]\d{{1,4}}"
-    r"|\d{1,4}[-./]\d{1,2}[-./]\d{2,4}(?:[ T][\d:]+)?",
-    re.IGNORECASE,
+    rf"\d{{1,2}}[-./ ] ?{_MONTH}(?:[-./ ]\d{{2,4}})?|{_MONTH}[-./ ]\d{{1,4}}"
+    r"|\d{1,4}[-./]\d{1,2}[-./]\d{2,4}(?:[ t][\d:]+)?"
+    r"|4\d{4}"  # a spreadsheet's count of days
 )
+_SINGLE_YEARS = 20  # with more steps than this, nearly all of one year, a longer step is a lost row; arbitrary
 
 
 def age_classes(frame: Frame, cells: Sequence[Cell]) -> tuple[list[int], Array] | None:
     """The order that sorts these labels by age, and the edges of their classes; None if they are not ages."""
+    _refuse_dates(frame, cells)
+    texts = _without_indent([cell.text for cell in cells])
+    numbers = [parse(text.replace(",", "."), ".") for text in texts]
+    texts = [text if number is None else f"{number:g}" for text, number in zip(texts, numbers, strict=True)]
+    found = age_spans(texts)
+    if 2 * found.count(None) >= len(found):
+        return None
+    if None in found:
+        cell = cells[found.index(None)]
+        raise frame.error(f"{cell.text[:40]!r} is not an age class such as 0-4, 0 to 4, [0,5) or 75+", cell)
+
+    spans = [span for span in found if span]
+    order = sorted(range(len(cells)), key=lambda k: spans[k][0])
+    cells, spans = [cells[k] for k in order], [spans[k] for k in order]
+    bare = [numbers[k] is not None for k in order]  # a bare number is a lower limit
+    _require_meeting(frame, cells, spans, bare)
+    lows = [lo for lo, _ in spans]
+    _check_lower_limits(frame, cells, lows, bare)
+    top = math.inf if bare[-1] else spans[-1][1]
+    if top <= lows[-1]:
+        raise frame.error(f"the age class {cells[-1].text!r} is empty", cells[-1])
+    if doubt := doubtful_limit([texts[k] for k in order]):
+        warn(f"{frame.path}: {doubt}. Labels such as 0-4, 5-9, 10+ leave no doubt")
+    return order, np.array([*lows, top])
+
+
+def _refuse_dates(frame: Frame, cells: Sequence[Cell]) -> None:
     for cell in cells:
-        if _DATE.fullmatch(cell.text) or re.fullmatch(r"4\d{4}", cell.text):
+        if _DATE.fullmatch(fold(cell.text)):
             raise frame.error(
                 f"{cell.text!r} looks like an age class that a spreadsheet turned into a date. "
                 "Format the labels as text and type them again, such as 5-9 or 5 to 9",
                 cell,
             )
-    plain = [parse(cell.text.replace(",", "."), ".") for cell in cells]
-    ranges = [age_range(cell.text if x is None else f"{x:g}") for cell, x in zip(cells, plain, strict=True)]
-    if 2 * ranges.count(None) >= len(ranges):
-        return None
-    if None in ranges:
-        cell = cells[ranges.index(None)]
-        raise frame.error(f"{cell.text[:40]!r} is not an age class such as 0-4, 0 to 4, [0,5) or 75+", cell)
-    spans = [span for span in ranges if span]
-    order = sorted(range(len(cells)), key=lambda k: spans[k][0])
-    for a, b in pairwise(order):
+
+
+def _without_indent(texts: list[str]) -> list[str]:
+    """The US Census writes single years as .0, .1, .2, which are no fractions if every label begins so."""
+    indented = ".0" in texts and all(text.startswith(".") for text in texts)
+    return [text.lstrip(".") for text in texts] if indented else texts
+
+
+def _require_meeting(frame: Frame, cells: Sequence[Cell], spans: list[Span], bare: list[bool]) -> None:
+    for a, b in pairwise(range(len(cells))):
         (lo, hi), following = spans[a], spans[b][0]
         if lo == following:
             raise frame.error(
                 f"the age {cells[b].text!r} is also in row {cells[a].row}. If the file holds several tables, "
-                "choose one with where={column: value}",
+                f"{how_to_choose(frame, cells[a], cells[b])}",
                 cells[b],
             )
-        # A bare number is a lower bound, and "0-5, 5-10" is read as people mean it.
-        if plain[a] is None and following not in (hi, hi - 1):
+        if not bare[a] and following != hi:
             raise frame.error(f"the age classes {cells[a].text!r} and {cells[b].text!r} do not meet", cells[b])
-    lows, last = [spans[k][0] for k in order], order[-1]
-    steps = np.diff([spans[k][0] for k in order if plain[k] is not None])
+
+
+def how_to_choose(frame: Frame, label: Cell, twin: Cell) -> str:
+    """Advice for a label that is there twice: a `where=` on the columns that tell the tables apart."""
+    rows = frame.rows
+    first = next((row for row in rows if label in row), None)
+    conditions = []
+    if first is not None and twin not in first and frame.header:
+        at = first.index(label)
+        for k, cell in enumerate(first):
+            kept = [row for row in rows if row[k].text == cell.text]
+            splits = k != at and 1 < len(kept) < len(rows) and len({row[at].text for row in kept}) > 1
+            if splits and frame.name(k) and (k < at or parse(cell.text, ".") is None or len(rows) % len(kept) == 0):
+                conditions.append(f'"{frame.name(k)}": "{cell.text}"')
+                rows = kept
+            if len({row[at].text for row in rows}) == len(rows):
+                break
+    if not conditions:
+        return "put each in a file or sheet of its own"
+    return f"choose one, as with where={{{', '.join(conditions)}}}"
+
+
+def _check_lower_limits(frame: Frame, cells: Sequence[Cell], lows: list[float], bare: list[bool]) -> None:
+    steps = np.diff([lo for lo, is_bare in zip(lows, bare, strict=True) if is_bare])
     if len(steps) > 1 and lows[0] % 1 and lows[0] == steps[0] / 2:
-        raise frame.error("these ages look like midpoints: give the classes, or their lower limits", cells[order[0]])
-    if len(steps) > 20 and np.sum(steps != 1) <= 2:  # single years, so a longer step is a lost row
+        raise frame.error("these ages look like midpoints: give the classes, or their lower limits", cells[0])
+    if len(steps) > _SINGLE_YEARS and np.sum(steps != 1) <= 2:
         for k in np.flatnonzero(np.diff(lows) != 1)[:1]:
-            raise frame.error(f"the age {lows[k] + 1:g} is missing", cells[order[k + 1]])
-    touching = len(order) > 1 and plain[order[-2]] is None and spans[order[-2]][1] - 1 == lows[-1]
-    top = math.inf if plain[last] is not None else spans[last][1] - touching
-    if top <= lows[-1]:
-        raise frame.error(f"the age class {cells[last].text!r} is empty", cells[last])
-    return order, np.array([*lows, top])
+            raise frame.error(f"the age {lows[k] + 1:g} is missing", cells[k + 1])
