@@ -1,16 +1,23 @@
 """Telling the columns of a table apart: which holds the labels, and which the values."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
+from kermack import _vocabulary as words
 from kermack._checks import Array
 from kermack._errors import warn
 from kermack._labels import age_range
+from kermack.tables.advice import several_columns
+from kermack.tables.ages import age_classes
 from kermack.tables.frame import Frame, key
 from kermack.tables.numbers import is_number, parse
 from kermack.tables.sheet import Cell
 
-_YEARS_OF_AGE = re.compile(r"ages?( (in )?(years?|yrs?|y))?|alter|edad|et[a\u00e0]|\u00e2ge")
+# Headers under which 0, 1, 2, ... are years of age, whereas under "age group" they may number the classes.
+_OF_CLASSES = words.GROUP_HEADERS | {"grp", "band", "cat", "agegroup", "agecat", "altersgruppe", "altersklasse", "id"}
+_ALSO_DATES = {"day", "week", "month", "jour", "tag", "dia", "giorno", "mes"}  # as in "age on census day"
+_OF_LIMITS = {"start", "lower", "agegrpstart"}
 
 
 def counts_up(cells: Sequence[Cell]) -> bool:
@@ -27,45 +34,70 @@ def rises(cells: Sequence[Cell]) -> bool:
 
 
 def note_age_unit(frame: Frame, header: str) -> None:
-    if unit := re.search(r"\b(months|weeks|days)\b", key(header)):
-        warn(f"{frame.path}: the ages are in {unit[1]}, and are not converted: the model must use the same unit")
+    if unit := words.mentions(header, words.TIME_UNITS - words.YEARS - _ALSO_DATES):
+        warn(f"{frame.path}: the ages are in {unit}, and are not converted: the model must use the same unit")
 
 
 def value_column(frame: Frame, column: str | int | None, taken: Collection[int], usual: str) -> int:
     """The column asked for, or else the only one that could be meant, or that has a `usual` name."""
     if column is not None:
         return frame.find(column)
+    found = number_columns(frame, taken)
+    found = [k for k in found if re.fullmatch(usual, key(frame.name(k)))] or found
+    if len(found) > 1:
+        raise several_columns(frame, found, counts=False)
+    return found[0]
+
+
+def number_columns(frame: Frame, taken: Collection[int]) -> list[int]:
+    """The columns that could hold the values: at least one."""
     free = [k for k in range(frame.width) if k not in taken]
-    found = [k for k in free if 2 * sum(is_number(cell.text) for cell in frame.column(k)) >= len(frame.rows)]
-    if len(found) > 1:
-        found = [k for k in found if not _is_bookkeeping(frame, k)] or found
-    if len(found) > 1:
-        found = [k for k in found if re.fullmatch(usual, key(frame.name(k)))] or found
-    if len(found) == 1 or (not found and free):
-        return (found or free)[-1]
-    if not found:
+    if not free:
         raise frame.error("there is no column of values")
-    names = [frame.name(k) or str(k + 1) for k in found]
-    shown = names if len(names) < 8 else [*names[:3], "...", names[-1]]
-    raise frame.error(f"several columns hold numbers: choose one with column=, from {', '.join(shown)}")
+    found = [k for k in free if _mostly_numbers(frame, k)]
+    # A column whose numbers are flagged or missing must be refused, and not give way to the year beside it.
+    named = [k for k in free if words.is_one_of(frame.name(k), words.VALUE_HEADERS | words.POPULATION_HEADERS)]
+    return (
+        [k for k in found if not is_bookkeeping(frame, k)] or named or _with_digits(frame, free) or found or free[-1:]
+    )
 
 
-def _is_bookkeeping(frame: Frame, k: int) -> bool:
-    """Row numbers, or a code or year that is the same in every row."""
+def _mostly_numbers(frame: Frame, k: int) -> bool:
+    counted = Counter(row[k].text for row in frame.rows)
+    return 2 * sum(count for text, count in counted.items() if is_number(text)) >= len(frame.rows)
+
+
+def _with_digits(frame: Frame, columns: Sequence[int]) -> list[int]:
+    return [k for k in columns if frame.rows[0][k].text[:1].isdigit() and not is_bookkeeping(frame, k)]
+
+
+def is_bookkeeping(frame: Frame, k: int) -> bool:
+    """Row numbers, the widths of the classes, or a code or year that is the same in every row."""
     cells = frame.column(k)
     constant = len(cells) > 2 and len({cell.text for cell in cells}) == 1
-    if constant and re.search(r"\b(code|id|year|period|time|iso\w*|locid)\b", key(frame.name(k))):
+    if constant and words.mentions(frame.name(k), words.CODE_HEADERS | words.YEAR_HEADERS):
+        return True
+    if words.is_one_of(frame.name(k), words.AGE_SPAN_HEADERS):
         return True
     return k == 0 and (counts_up(cells) or (bool(frame.header) and not frame.name(0)))
+
+
+def _names_years_of_age(header: str, first: str) -> bool:
+    if not words.mentions(header, words.AGE_HEADERS):
+        return False
+    if words.mentions(header, _OF_LIMITS):
+        return True
+    plain = words.is_one_of(header, words.AGE_HEADERS) or words.mentions(header, words.YEARS | {"y"}) or first == "0"
+    return bool(plain) and not words.mentions(header, _OF_CLASSES)
 
 
 def classes(frame: Frame, cells: Sequence[Cell], header: str) -> tuple[list[int], list[str] | None, Array | None]:
     """The order of the groups, their names unless they are bare numbers, and their edges if they are ages."""
     order = list(range(len(cells)))
     # 0, 1, 2, ... could be years of age or the numbers of the classes, and only a header can say.
-    if not cells or (counts_up(cells) and not _YEARS_OF_AGE.fullmatch(key(header))):
+    if not cells or (counts_up(cells) and not _names_years_of_age(header, cells[0].text)):
         return order, None, None
-    if found := frame.ages(cells):
+    if found := age_classes(frame, cells):
         order, edges = found
         note_age_unit(frame, header)
         return order, None if is_number(cells[order[-1]].text) else [cells[k].text for k in order], edges

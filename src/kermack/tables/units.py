@@ -1,23 +1,43 @@
 """The unit that a file states for its values. It is pointed out, and never applied unasked."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from kermack import _checks as check
+from kermack import _vocabulary as words
 from kermack._errors import warn
 from kermack.tables.frame import Frame
 
-_UNITS = {r"per 1[ ,.]?000\b": 1e-3, r"\bthousands\b": 1e3}
+_MOST_QUOTED = 80  # characters; arbitrary
+_NO_UNIT = re.compile(r"\d[\d.,]*\s?(%|per ?cent|mill[io]\w*|thousand\b)", re.IGNORECASE)  # "95% CI", "8 million"
+_THOUSANDS = re.compile(r"(?<!\d)['\u2019]000s?\b|\(\s*(1[ ,.]?)?000\s*\)")  # as in "Population ('000)"
 
 
-def scaled(frame: Frame, header_texts: Iterable[str], factor: float | None) -> tuple[float, tuple[str, ...]]:
-    """The multiplier of the values, and notes on it. A stated unit is warned of, unless `factor` is given."""
+def scaled(
+    frame: Frame, header_texts: Iterable[str], factor: float | None, units: Mapping[str, float] = words.UNITS
+) -> tuple[float, tuple[str, ...]]:
+    """The multiplier of the values, and notes on it. A stated unit is warned of, unless `factor` is given.
+
+    Any unit counts in the headers of the values. In a title or a footnote, only one of `units` does.
+    """
+    stated = _stated_unit(header_texts, words.UNITS) or _stated_unit(frame.captions, units)
+    notes = (f"the file says {stated[0]!r}: a factor of {stated[1]:g}",) if stated else ()
     if factor is not None:
         multiplier = check.number("factor", factor)
-        return multiplier, (f"multiplied by {multiplier:g}",)
-    for text in (*header_texts, *frame.captions):
-        for pattern, size in _UNITS.items():
-            if re.search(pattern, text):
-                warn(f"{frame.path} says {text!r}: give factor={size:g} to convert, or factor=1 to keep the values")
-                return 1.0, (f"the file says {text!r}, which is not applied",)
-    return 1.0, ()
+        return multiplier, (*notes, f"the values are multiplied by {multiplier:g}")
+    if stated:
+        warn(
+            f"{frame.path} says {stated[0]!r}, but its values are read as they stand. "
+            f"Give factor={stated[1]:g} to convert them, or factor=1 to keep them"
+        )
+    return 1.0, notes
+
+
+def _stated_unit(texts: Iterable[str], units: Mapping[str, float]) -> tuple[str, float] | None:
+    for text in texts:
+        plain = _NO_UNIT.sub("", _THOUSANDS.sub(" thousands ", text))
+        # "Per thousand" comes first, because it holds the word "thousand".
+        unit = words.mentions(plain, words.RATE_UNITS) or words.mentions(plain, words.COUNT_UNITS)
+        if unit in units:
+            return text[:_MOST_QUOTED], units[unit]
+    return None

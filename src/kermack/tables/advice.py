@@ -1,0 +1,92 @@
+"""Options for a refusal to name: real values from the file, and never a way to half a population."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+
+from kermack import _vocabulary as words
+from kermack._errors import ModelError
+from kermack.tables.frame import Frame, is_total, key
+from kermack.tables.sheet import Cell
+
+_MOST_SHOWN = 7  # names that a message lists in full; arbitrary
+_SEX_CODES = {"0": "total", "1": "male", "2": "female", "9": "total"}  # of the US Census Bureau, INSEE and ISTAT
+
+
+def option(name: str, value: object) -> str:
+    return f"{name}={json.dumps(value, ensure_ascii=False)}"
+
+
+def column_name(frame: Frame, k: int) -> str | int:
+    """What `column=` and `where=` can call this column: its header, its headers joined, or its number."""
+    for name in (frame.name(k), " ".join(headers_of(frame, k))):
+        try:
+            if name and frame.find(name) == k:
+                return name
+        except ModelError:
+            continue
+    return k + 1
+
+
+def headers_of(frame: Frame, k: int) -> list[str]:
+    """From the top down."""
+    return [text for text in (*(row[k].text for row in frame.above), frame.name(k)) if text]
+
+
+def sex_of(text: str) -> str:
+    """One of "male", "female" and "both", or "" if the text does not say."""
+    male, female = (words.mentions(text, sex) for sex in (words.MALE, words.FEMALE))
+    if bool(male) != bool(female):
+        return "male" if male else "female"
+    return "both" if male or words.is_one_of(text, words.BOTH_SEXES) or is_total(Cell(text, 0, 0)) else ""
+
+
+def _whole(names: Sequence[str], *, counts: bool) -> list[int]:
+    """Which of these to take for everybody: the total, or else both sexes of a count, or else just the first."""
+    sexes = [sex_of(name) for name in names]
+    if "both" in sexes:
+        return [sexes.index("both")]
+    if counts and "male" in sexes and "female" in sexes:
+        return sorted([sexes.index("male"), sexes.index("female")])
+    return [0]
+
+
+def _listed(names: Sequence[object]) -> str:
+    return ", ".join(map(str, names if len(names) <= _MOST_SHOWN else [*names[:3], "...", names[-1]]))
+
+
+def several_columns(frame: Frame, found: Sequence[int], *, counts: bool) -> ModelError:
+    headers = [" ".join(headers_of(frame, k)) for k in found]
+    chosen = [column_name(frame, found[k]) for k in _whole([frame.name(k) for k in found], counts=counts)]
+    names = _listed([header or k + 1 for header, k in zip(headers, found, strict=True)])
+    if len(chosen) > 1:
+        example = f"The sexes are apart, and {option('column', chosen)} adds them up"
+    else:
+        example = f"For example, {option('column', chosen[0])}"
+    return frame.error(f"several columns hold numbers: choose with column=, from {names}. {example}")
+
+
+def one_table(frame: Frame, candidates: Sequence[int], labels: int | None, *, counts: bool) -> str:
+    """A `where=` on the `candidates` that leaves each label once (one row, if there are none), or "" if none does."""
+
+    def most_repeats(rows: list[list[Cell]], *columns: int) -> int:
+        keys = columns if labels is None else (labels, *columns)
+        return max(Counter(tuple([row[k].text for k in keys]) for row in rows).values())
+
+    rows, conditions, choices = frame.rows, dict[str, object](), []
+    for k in candidates:
+        if (repeats := most_repeats(rows)) == 1:
+            break
+        if not isinstance(name := column_name(frame, k), str) or most_repeats(rows, k) == repeats:
+            continue
+        values = list(dict.fromkeys(row[k].text for row in rows))
+        codes = _SEX_CODES if key(name) in words.SEX_HEADERS else {}
+        chosen = [values[j] for j in _whole([codes.get(value, value) for value in values], counts=counts)]
+        kept = [row for row in rows if row[k].text == chosen[0]]
+        if labels is not None and 2 * len({row[labels].text for row in kept}) <= len({r[labels].text for r in rows}):
+            continue  # it numbers the rows, or holds values
+        rows, conditions[name] = kept, chosen if len(chosen) > 1 else chosen[0]
+        choices.append(f"{name} is one of {_listed(values)}")
+    if not conditions or most_repeats(rows) > 1:
+        return ""
+    return f"{option('where', conditions)} ({'; '.join(choices)})"
