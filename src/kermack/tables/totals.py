@@ -138,6 +138,8 @@ def _in_steps(values: Array) -> Array:
 
 def _unnamed_total(pairs: Pairs, values: Array) -> list[int]:
     """Among named groups, the one that is the sum of the others. Where that may be an accident, it is a warning."""
+    if _is_sum(1, values.sum()):
+        return []  # shares, of which one may well be a half
     steps, k = _in_steps(values), int(values.argmax())
     others, miss = np.count_nonzero(steps) - 1, abs(steps.sum() - 2 * steps[k])
     if others < 2 or miss > min(others / 2, _COINCIDENCE * _COINCIDENCE * steps[k]):  # more than rounding explains
