@@ -36,9 +36,9 @@ def find_body(sheet: Sheet) -> Body:
     last = _before_notes(lines, first, last)
     first = _after_headers(lines, first, last, full)
     top, bottom = lines[first][1], lines[last][1]
-    while first and _continues_upwards(lines, first - 1, top, full):
+    while first and _continues_upwards(sheet, first - 1, top, full):
         first -= 1
-    while last + 1 < len(lines) and _continues_downwards(lines, last + 1, bottom, full):
+    while last + 1 < len(lines) and _continues_downwards(sheet, last + 1, bottom, full):
         last += 1
     return Body(first, last, full)
 
@@ -68,6 +68,8 @@ def _before_notes(lines: Lines, first: int, last: int) -> int:
     set_apart = k < last and (lines[k + 1][0] > lines[k][0] + 1 or filled(lines[k][1]) == 1)
     if set_apart and not looks.is_numbered_sentence(lines[first][1]) and lines[k + 1][1][0] == "1":
         last = k
+    while last > first and looks.is_dated_sentence(lines[last][1], lines[first][1]):
+        last -= 1
     while last > first and (looks.is_note(lines[last][1]) or not looks.count_numbers(lines[last][1])):
         last -= 1
     return last
@@ -116,33 +118,38 @@ def _is_data(texts: Texts, full: int) -> bool:
     return lone or looks.is_value(head) or bool(re.fullmatch(r"[-+<>~.,]?\d\S*", head))
 
 
-def _continues_upwards(lines: Lines, k: int, model: Texts, full: int) -> bool:
+def _continues_upwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
     """Whether the row above the body belongs to it. `model` is the first row of the core."""
+    lines = sheet.lines
     texts = lines[k][1]
     if looks.is_note(texts):
         return False
     if _is_data(texts, full) or looks.are_alike(texts, lines[k + 1][1]):
         return True
     label = _label(texts, model)
+    if _is_class(label) and _is_class(_label(model, model)) and len(texts) >= len(model):
+        return True
     if full == 1 or not label or looks.is_heading(label) or looks.is_unit(label):
         return False
     values = looks.under_numbers(texts, model)
-    if any(map(looks.is_value, values)) and len(texts) >= filled(model) and not looks.is_heading(label):
+    if any(map(looks.is_value, values)) and len(texts) >= filled(model):
         return True
     upper = lines[k - 1][1] if k else []
     bounded = filled(upper) >= full
-    if bounded and any(map(looks.heads_labels, upper)) and not looks.mentions_heading(texts) and any(values):
+    under_header = sheet.aligned and bounded and any(map(looks.heads_labels, upper))
+    if under_header and not looks.mentions_heading(texts) and any(values):
         # Under a sure header, only more names of columns are not data.
-        named = all(looks.is_unit(text) or looks.is_sex(text) or age_range(text) for text in values)
-        if not named and not is_youngest(model):
+        named = all(looks.is_unit(text) or looks.is_sex(text) for text in values)
+        if not named and not _is_youngest(model):
             return True
-    if is_youngest(model) or (age_range(_label(model, model)) and not bounded):
+    if _is_youngest(model) or (age_range(_label(model, model)) and not bounded):
         return False
     return _lacks_value(lines[k], lines[k + 1][0], model, bounded=bounded)
 
 
-def _continues_downwards(lines: Lines, k: int, model: Texts, full: int) -> bool:
+def _continues_downwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
     """Whether the row below the body belongs to it. `model` is the last row of the core."""
+    lines = sheet.lines
     row, texts = lines[k]
     adjacent = row == lines[k - 1][0] + 1
     if looks.is_note(texts) or (looks.is_numbered_sentence(texts) and not adjacent and texts[0] == "1"):
@@ -154,17 +161,24 @@ def _continues_downwards(lines: Lines, k: int, model: Texts, full: int) -> bool:
         return True
     label = _label(texts, model)
     ages = age_range(_label(model, model))
+    if ages and full > 1 and re.match(r"[<>]?\d+[ +-]", label) and len(texts) >= len(model) and adjacent:
+        return True  # an age class, perhaps in words that are not known
     if ages and (ages[1] == math.inf or not any(values)):
         return False
-    if full > 1 and adjacent and any(values) and _is_name(label, model) and not any(map(looks.is_date, values)):
-        return all(len(text.split()) <= 2 for text in values)  # and not a sentence that was split at its comma
+    if sheet.aligned and adjacent and not ages and len(label) > 1 and _is_name(label, model):
+        worded = full > 1 and all(text.isalpha() for text in values)  # a word such as "confidential" for the value
+        return worded or _lacks_value(lines[k], lines[k - 1][0], model, bounded=True)
     return _lacks_value(lines[k], lines[k - 1][0], model, bounded=True)
 
 
-def is_youngest(texts: Texts) -> bool:
+def _is_youngest(texts: Texts) -> bool:
     """Whether the row is of an age class from birth, so that no class can be missing before it."""
     ages = age_range(texts[first_filled(texts)])
     return ages is not None and ages[0] == 0
+
+
+def _is_class(text: str) -> bool:
+    return age_range(text) is not None and not is_number(text)
 
 
 def _label(texts: Texts, model: Texts) -> str:
@@ -182,7 +196,8 @@ def _lacks_value(line: tuple[int, list[str]], neighbour: int, model: Texts, *, b
     """Whether this is a named row with a gap. Only where it is `bounded` is an empty cell no title's padding."""
     row, texts = line
     k, label = first_filled(model), _label(texts, model)
-    if abs(row - neighbour) > 1 or len(model) - 1 <= k or not _is_name(label, model):
+    marked = bool(label) and any(looks.under_numbers(texts, model))  # as missing, which no title is
+    if abs(row - neighbour) > 1 or len(model) - 1 <= k or not (marked or _is_name(label, model)):
         return False
     if age_range(model[k]) and looks.is_sex(label):  # a heading within the table
         return False

@@ -1,9 +1,7 @@
 """A table after its layout is known: its header and body, and its cells as numbers. Meaning starts from here."""
 
-import gc
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Self
@@ -12,10 +10,11 @@ import numpy as np
 
 from kermack._checks import HUGE, Array
 from kermack._errors import ModelError, unknown, warn
+from kermack.tables.cells import Cell, LazyRows, Rows, without_garbage_collection
 from kermack.tables.layout import PassedOver, find_layout
 from kermack.tables.numbers import is_number, parse
 from kermack.tables.rows import is_labelled
-from kermack.tables.sheet import Cell, Remarks, read_sheet
+from kermack.tables.sheet import Remarks, read_sheet
 from kermack.tables.source import Source
 
 __all__ = ["Frame", "PassedOver", "is_total", "key", "read_frame"]
@@ -46,7 +45,7 @@ def is_total(cell: Cell) -> bool:
 class Frame:
     path: str
     header: list[Cell]  # empty if there is none
-    rows: list[list[Cell]]  # all as wide as each other and the header
+    rows: Rows  # all as wide as each other and the header
     separator: str
     decimal: str | None
     guessed_encoding: bool
@@ -64,6 +63,10 @@ class Frame:
 
     def column(self, k: int) -> list[Cell]:
         return [row[k] for row in self.rows]
+
+    def texts(self, k: int) -> list[str]:
+        """The text of a column, which in a long table is much quicker to get than its cells."""
+        return self.rows.texts(k) if isinstance(self.rows, LazyRows) else [row[k].text for row in self.rows]
 
     def name(self, k: int) -> str:
         return self.header[k].text if self.header else ""
@@ -112,16 +115,20 @@ class Frame:
     def where(self, conditions: Mapping[str, object] | None) -> Self:
         if not isinstance(conditions, Mapping | None):
             raise self.error(f"where= must be a dict from column to value, not {conditions!r}")
-        rows = self.rows
+        frame = self
         for name, value in (conditions or {}).items():
-            k, present = self.find(name), rows
-            rows = [row for row in present if row[k].text == str(value)]
-            if not rows:
-                equal = {text for text in {row[k].text for row in present} if _equal(text, str(value))}
-                rows = [row for row in present if row[k].text in equal]
-            if not rows:
-                raise self.error(str(unknown(name, value, list(dict.fromkeys(row[k].text for row in present))[:20])))
-        return replace(self, rows=rows)
+            frame = frame._having(name, value)
+        return frame
+
+    def _having(self, name: str, value: object) -> Self:
+        k = self.find(name)
+        present = dict.fromkeys(self.texts(k))
+        wanted = {str(value)} if str(value) in present else {text for text in present if _equal(text, str(value))}
+        if not wanted:
+            raise self.error(str(unknown(name, value, list(present)[:20])))
+        if isinstance(self.rows, LazyRows):
+            return replace(self, rows=self.rows.having(k, wanted))
+        return replace(self, rows=[row for row in self.rows if row[k].text in wanted])
 
     def transposed(self) -> Self:
         """With rows and columns exchanged. The upper header rows then head nothing, and become captions."""
@@ -194,7 +201,7 @@ def read_frame(source: Source, sheet: str | None, encoding: str | None, decimal:
             raise ModelError(f"{name} must be text, not {value!r}")
     if decimal not in (None, ".", ","):
         raise ModelError(f"decimal must be '.' or ',', not {decimal!r}")
-    with _without_garbage_collection():
+    with without_garbage_collection():
         cells = read_sheet(source, sheet, encoding)
         layout = find_layout(cells)
     return Frame(
@@ -209,18 +216,6 @@ def read_frame(source: Source, sheet: str | None, encoding: str | None, decimal:
         passed_over=layout.passed_over,
         remarks=cells.remarks,
     )
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Cells form no cycles, and searching a million of them for some takes longer than making them."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _may_mark_thousands(text: str) -> bool:

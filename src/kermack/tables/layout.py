@@ -7,16 +7,16 @@ hold a value gives a warning.
 import re
 import statistics
 from collections.abc import Iterator
-from itertools import repeat
 from typing import NamedTuple
 
 from kermack._errors import ModelError, warn
 from kermack._labels import age_range
 from kermack.tables import rows as looks
 from kermack.tables.body import Body, find_body
+from kermack.tables.cells import Cell, LazyRows, Rows, cells_of
 from kermack.tables.numbers import is_number
 from kermack.tables.rows import Texts, filled, first_filled
-from kermack.tables.sheet import Cell, Sheet
+from kermack.tables.sheet import Sheet
 from kermack.tables.splitting import MAX_CELLS, Lines
 
 _MOST_HEADERS = 6  # rows; arbitrary
@@ -35,7 +35,7 @@ class PassedOver(NamedTuple):
 class Layout(NamedTuple):
     above: list[list[Cell]]
     header: list[Cell]
-    body: list[list[Cell]]
+    body: Rows
     captions: tuple[str, ...]
     passed_over: tuple[PassedOver, ...]
 
@@ -60,10 +60,11 @@ def find_layout(sheet: Sheet) -> Layout:
         body = [line for line in body if line[1] not in headers]
 
     columns = _columns(sheet, top.header, body)
-    rows = [_cells(row, texts, columns) for row, texts in body]
     header = _header_cells(sheet, top, body, columns)
     if not header and _lacks_corner(body[0][1], body[1:], columns) and not is_number(body[1][1][0]):
-        rows[0] = _with_corner(*body[0], columns)
+        rows: Rows = [_with_corner(*body[0], columns), *LazyRows(body[1:], columns)]
+    else:
+        rows = LazyRows(body, columns)
     _warn_of_doubt(sheet, top, body, notes)
 
     passed_over = [
@@ -95,7 +96,7 @@ def _split_top(sheet: Sheet, extent: Body) -> _Top:
         end -= 1
     headed = end > 0 and (sheet.headed or _is_header(lines[:end], model, full))
     start = lowest = end - headed
-    while start > max(0, end - _MOST_HEADERS) and _spans(lines[start - 1][1], model, sheet.separator):
+    while start > max(0, end - _MOST_HEADERS) and sheet.aligned and _spans(lines[start - 1][1], model):
         start -= 1
     return _Top(lines[:start], lines[start:lowest], lines[lowest:end], lines[end:])
 
@@ -119,10 +120,8 @@ def _is_header(lines: Lines, model: Texts, full: int) -> bool:
     return len(values) > 1 and all(values) and not texts[0]  # and leaves several columns of labels unnamed
 
 
-def _spans(texts: Texts, model: Texts, separator: str) -> bool:
+def _spans(texts: Texts, model: Texts) -> bool:
     """Whether this row has names over the columns of values, as a title in the first column has not."""
-    if separator.isspace() and separator != "\t":  # spaces do not keep empty cells, so nothing lines up
-        return False
     beyond = any(texts[first_filled(model) + 1 :])
     if not beyond or looks.is_note(texts) or any(map(looks.is_value, texts)):
         return False
@@ -153,20 +152,13 @@ def _width(texts: Texts) -> int:
     return len(texts) - first_filled(texts[::-1])
 
 
-def _cells(row: int, texts: Texts, columns: range) -> list[Cell]:
-    if columns.start or len(texts) != columns.stop:
-        texts = [*texts, *repeat("", columns.stop - len(texts))][columns.start : columns.stop]
-    places = zip(texts, repeat(row), range(columns.start + 1, columns.stop + 1))
-    return list(map(tuple.__new__, repeat(Cell), places))  # three times as fast as calling Cell
-
-
 def _lacks_corner(names: Texts, rows: Lines, columns: range) -> bool:
     """R and plain text leave out the corner of the header."""
     return bool(names and rows) and len(names) == columns.stop - 1
 
 
 def _with_corner(row: int, names: Texts, columns: range) -> list[Cell]:
-    return [Cell("", row, 0), *_cells(row, names, range(len(names)))][columns.start :]
+    return [Cell("", row, 0), *cells_of(row, names, range(len(names)))][columns.start :]
 
 
 def _header_cells(sheet: Sheet, top: _Top, body: Lines, columns: range) -> list[Cell]:
@@ -178,11 +170,11 @@ def _header_cells(sheet: Sheet, top: _Top, body: Lines, columns: range) -> list[
             where = f"{sheet.name}, row {body[0][0]}, column {len(body[0][1])}"
             raise ModelError(f"{where}: more cells than the header has: thousands need quotation marks")
         return _with_corner(row, names, columns)
-    header = _cells(row, names, columns)
+    header = cells_of(row, names, columns)
     # A column without a name here may have it in a row above or, as pandas writes it, in the row below.
     below = [line for line in top.between if looks.mentions_heading(line[1])]
     for other in (*below, *reversed(top.above)):
-        offered = _cells(*other, columns)
+        offered = cells_of(*other, columns)
         header = [cell if cell.text or not new.text else new for cell, new in zip(header, offered, strict=True)]
     if not header[0].text:  # the name of the rows may stand further left than their labels
         beside = [Cell(text, row, k + 1) for k, text in enumerate(names[: columns.start]) if text]
@@ -192,7 +184,7 @@ def _header_cells(sheet: Sheet, top: _Top, body: Lines, columns: range) -> list[
 
 def _spanning(row: int, texts: Texts, columns: range) -> list[Cell]:
     """An upper header row, with each name but the corner's repeated over the empty cells to its right."""
-    cells = _cells(row, texts, columns)
+    cells = cells_of(row, texts, columns)
     for k in range(2, len(cells)):
         cells[k] = cells[k]._replace(text=cells[k].text or cells[k - 1].text)
     return cells
@@ -225,6 +217,9 @@ def _doubts(top: _Top, body: Lines, notes: Lines) -> Iterator[tuple[tuple[int, l
         if _holds_value(texts, touching=row in touching):
             yield (row, texts), "it holds a number"
     model = body[0][1]
+    for row, texts in notes[:1]:
+        if row in touching and looks.is_dated_sentence(texts, model) and not looks.is_note(texts):
+            yield (row, texts), "it holds a number, taken for a year"
     for row, texts in top.header if not top.above and filled(model) > 1 else ():
         nameless = filled(texts) == 1 and len(texts) > 1 and texts[0] and row in touching
         if nameless and not age_range(model[0]) and not looks.mentions_heading(texts):
@@ -232,11 +227,13 @@ def _doubts(top: _Top, body: Lines, notes: Lines) -> Iterator[tuple[tuple[int, l
 
 
 def _holds_value(texts: Texts, *, touching: bool) -> bool:
-    if looks.is_note(texts) or looks.is_numbered_sentence(texts):
+    if looks.is_note(texts) or looks.is_numbered_sentence(texts) or all(map(looks.is_unit, texts)):
         return False
     cells = [text for text in texts if text]
     if len(cells) <= 3 and any(looks.is_value(text) and len(text) > 1 for text in cells):
         return not looks.is_note([_joined(texts)])
     # A row that was not split as the others were, because it has another separator.
     unsplit = re.fullmatch(r"(\S+ ){0,4}\S*[\s;,|:](?P<last>\d[\d.,]{2,})", cells[0][:60]) if touching else None
-    return unsplit is not None and len(cells) == 1 and looks.is_value(unsplit["last"])
+    if unsplit is None or len(cells) > 1 or looks.mentions_unit_or_source(cells[0]):
+        return False
+    return looks.is_value(unsplit["last"])

@@ -22,7 +22,7 @@ _UNIT_WORDS = {*words.UNITS, *words.TIME_UNITS, *words.MEANS, "person", "persons
 _FLAGGED = re.compile(
     r"(?:(?:about|approx|around|circa|ca|c|est|env|environ|etwa|rund|aprox)\.? ?|[~<>*\u2248(\[] ?)?"
     r"(?P<number>-?\d(?:[\d.,' ]*\d)?)"
-    r"(?:[)\]]| ?[a-z]{1,3}\.?| ?[(\[]\w{1,12}[)\]]| \w\)| ?[*?\u2020\u2021\u00b9\u00b2\u00b3\u2070-\u2079]+)?"
+    r"(?:(?<=\d\d)[)\]]| ?[a-z]{1,3}\.?| ?[(\[]\w{1,12}[)\]]| \w\)| ?[*?\u2020\u2021\u00b9\u00b2\u00b3\u2070-\u2079]+)?"
 )
 _OVER_LABELS = words.AGE_HEADERS | words.GROUP_HEADERS | words.PLACE_HEADERS | words.DAY_HEADERS
 _HEADINGS = (
@@ -91,6 +91,10 @@ def mentions_heading(texts: Texts) -> bool:
     return any(mentions(text, _HEADINGS) for text in texts)
 
 
+def mentions_unit_or_source(text: str) -> bool:
+    return bool(mentions(text, words.UNITS) or mentions(text, words.NOTE_MARKERS))
+
+
 def is_sex(text: str) -> bool:
     return is_one_of(text, words.MALE | words.FEMALE | words.BOTH_SEXES)
 
@@ -98,7 +102,7 @@ def is_sex(text: str) -> bool:
 def is_note(texts: Texts) -> bool:
     """Whether the row begins as "Source: ...", "Table 7" or a ruled line do."""
     head = fold(texts[first_filled(texts)])
-    if re.fullmatch(r"\u00a9.*|[_=]{4,}", head):
+    if re.fullmatch(r"(\u00a9|\(c\)opyright|copyright ).*|[_=]{4,}", head):
         return True
     if marked := re.match(r"([a-z ]+?)(?:\(s\))? ?:", head):
         return marked[1] in words.NOTE_MARKERS
@@ -110,6 +114,12 @@ def is_numbered_sentence(texts: Texts) -> bool:
     """Whether the row is like a footnote whose number has a cell of its own."""
     cells = [text for text in texts if text]
     return len(cells) == 2 and cells[0].isdigit() and len(re.findall(r"[^\W\d]{2,}", cells[1])) > 2
+
+
+def is_dated_sentence(texts: Texts, model: Texts) -> bool:
+    """Whether the row is like "Data from the census, 2020", and much wordier than the `model` row."""
+    wordy = len(" ".join(texts).split()) > len(" ".join(model).split()) + 2
+    return wordy and filled(texts) == len(texts) == 2 and is_year(texts[1]) and not texts[0][0].isdigit()
 
 
 def is_labelled(texts: Texts) -> bool:

@@ -1,12 +1,12 @@
 """The second stage of reading a table: from bytes to rows of text cells that remember where they stood."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from kermack._errors import ModelError
 from kermack.tables import eurostat
+from kermack.tables.cells import Cell
 from kermack.tables.source import Contents, Source, decode, read_bytes, read_contents
-from kermack.tables.splitting import Lines, Remarks, clean, split
+from kermack.tables.splitting import Lines, Remarks, cleaner_for, split
 from kermack.tables.workbook import read_workbook
 
 __all__ = ["Cell", "Remarks", "Sheet", "Source", "decode", "read_bytes", "read_sheet"]
@@ -19,12 +19,6 @@ _NOT_READ = {  # by the bytes that they begin with
 }
 
 
-class Cell(NamedTuple):
-    text: str
-    row: int
-    column: int
-
-
 @dataclass(frozen=True)
 class Sheet:
     name: str
@@ -34,6 +28,11 @@ class Sheet:
     remarks: Remarks = field(default_factory=dict)
     decimal: str | None = None  # if the format fixes it
     headed: bool = False  # the format says that the first row is the header
+
+    @property
+    def aligned(self) -> bool:
+        """Whether a cell's place says which column it is in. Spaces split titles and swallow empty cells."""
+        return not self.separator.startswith(" ")
 
 
 def read_sheet(source: Source, sheet: str | None = None, encoding: str | None = None) -> Sheet:
@@ -61,6 +60,7 @@ def _read_text(contents: Contents) -> Sheet:
 
 def _tidy(path: str, lines: Lines) -> Lines:
     """Without blank rows, and without padding and quotation marks in the cells."""
+    clean = cleaner_for(lines)
     tidy = [(row, texts) for row, cells in lines if any(texts := list(map(clean, cells)))]
     if not tidy:
         raise ModelError(f"{path}: the file is empty")

@@ -5,7 +5,7 @@ import re
 import statistics
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 from kermack._errors import ModelError
 from kermack._labels import age_range
@@ -31,6 +31,13 @@ def clean(text: str) -> str:
     if text.startswith('="') and text.endswith('"'):  # how people keep a spreadsheet from making a date
         return text[2:-1].strip()
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] in "\"'" else text.removeprefix("'")
+
+
+def cleaner_for(lines: Lines) -> Callable[[str], str]:
+    """`clean`, or the much quicker `strip` where no cell needs more."""
+    text = "\n" + "\n".join(chain.from_iterable(cells for _, cells in lines))
+    quoted = any(mark in text for mark in "'\"=") and re.search(r"\n[^\S\n]*['\"=]", text)
+    return clean if quoted or (not text.isascii() and re.search("[\uff0b-\uff19]", text)) else str.strip
 
 
 def split(path: object, text: str) -> tuple[Lines, str]:
