@@ -25,7 +25,22 @@ def texts(cells):
 
 
 @pytest.mark.parametrize(
-    "value", ["about 1250300", "45210 p", "45210*", "45210 (1)", "~45210", "<5", "n/a", "", ":", "x", "confidential"]
+    "value",
+    [
+        "about 1250300",
+        "45210 p",
+        "45210*",
+        "45210 (1)",
+        "~45210",
+        "<5",
+        "n/a",
+        "",
+        ":",
+        "x",
+        "confidential",
+        "1250 people",
+        "fewer than 5",
+    ],
 )
 @pytest.mark.parametrize("place", [0, 1, 2])
 @pytest.mark.parametrize("labels", [["North", "South East", "West"], ["0-19", "20-64", "80 ans et plus"]])

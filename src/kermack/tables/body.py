@@ -136,6 +136,9 @@ def _continues_upwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
         return True
     upper = lines[k - 1][1] if k else []
     bounded = filled(upper) >= full
+    worded = any(looks.has_value_among_words(text) and not age_range(text) for text in values)
+    if sheet.aligned and bounded and upper[0] and worded:
+        return True
     under_header = sheet.aligned and bounded and any(map(looks.heads_labels, upper))
     if under_header and not looks.mentions_heading(texts) and any(values):
         # Under a sure header, only more names of columns are not data.
@@ -158,6 +161,8 @@ def _continues_downwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
         return True
     values = looks.under_numbers(texts, model)
     if full > 1 and any(map(looks.is_value, values)):
+        return True
+    if sheet.aligned and full > 1 and any(map(looks.has_value_among_words, values)):
         return True
     label = _label(texts, model)
     ages = age_range(_label(model, model))

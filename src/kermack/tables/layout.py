@@ -92,7 +92,7 @@ def _split_top(sheet: Sheet, extent: Body) -> _Top:
     lines, full = sheet.lines[: extent.first], extent.full
     model = sheet.lines[extent.first][1]
     end = len(lines)
-    while end > max(1, len(lines) - 2) and _stands_under_header(lines[end - 1][1], lines[end - 2][1], model, full):
+    while end > max(1, len(lines) - 2) and _stands_under_header(sheet, end - 1, extent):
         end -= 1
     headed = end > 0 and (sheet.headed or _is_header(lines[:end], model, full))
     start = lowest = end - headed
@@ -101,12 +101,14 @@ def _split_top(sheet: Sheet, extent: Body) -> _Top:
     return _Top(lines[:start], lines[start:lowest], lines[lowest:end], lines[end:])
 
 
-def _stands_under_header(texts: Texts, upper: Texts, model: Texts, full: int) -> bool:
+def _stands_under_header(sheet: Sheet, k: int, extent: Body) -> bool:
     """Whether this is a row of units, or a lone name such as "Males", between the header and the body."""
+    texts, upper, model = (sheet.lines[place][1] for place in (k, k - 1, extent.first))
+    full = extent.full
     if all(map(looks.is_unit, texts)):
         return filled(upper) >= full - 1 and not (full > 1 and filled(upper) == 1 and upper[0])
-    values = looks.under_numbers(texts, model)
-    return full > 1 and not any(values) and filled(texts) < full and all(looks.under_numbers(upper, model) or [""])
+    lone = sheet.aligned and filled(texts) < full and not any(looks.under_numbers(texts, model))
+    return lone and all(looks.under_numbers(upper, model) or [""])
 
 
 def _is_header(lines: Lines, model: Texts, full: int) -> bool:

@@ -72,6 +72,14 @@ def is_value(text: str) -> bool:
     return not is_year(flagged["number"])
 
 
+def has_value_among_words(text: str) -> bool:
+    """Whether this is like "1250 people" or "fewer than 5", and not like "Population 2020" or "per 1000"."""
+    numbers = re.findall(r"(?<![\w.,])\d[\d.,]*(?!\w)", text)
+    if all(is_year(number.rstrip(".,")) for number in numbers) or any(map(is_year, numbers)):
+        return False
+    return len(text.split()) <= 4 and not (is_date(text) or mentions_unit_or_source(text))
+
+
 def is_unit(text: str) -> bool:
     bare = words.phrase(text)
     unprefixed = re.sub("^(in|en|em) ", "", bare)
