@@ -93,3 +93,41 @@ def test_arithmetic_keeps_the_labels():
     for covered in (people * coverage, coverage * people):
         assert (covered.groups, covered.values.tolist()) == (("a", "b", "c"), [5, 5, 30])
     assert ((people - covered) / people).values.tolist() == [0.5, 0.75, 0.25]
+
+
+def test_axes_named_contact_and_participant_are_turned_once():
+    ages = ["0-19", "20+"]
+    frame = pd.DataFrame([[8, 2], [5, 9]], ages, ages).rename_axis(index="contact", columns="participant")
+    for options in ({}, {"edges": [0, 20]}):
+        with pytest.warns(km.ModelWarning, match="turned"):
+            assert km.ContactMatrix(frame, **options).values.tolist() == [[8, 5], [2, 9]]
+        assert km.ContactMatrix(frame.T, **options).values.tolist() == [[8, 5], [2, 9]]
+    with pytest.warns(km.ModelWarning, match="may have the participants in its columns"):
+        assert km.ContactMatrix(frame.rename_axis(columns=None)).values.tolist() == [[8, 2], [5, 9]]
+
+
+def test_a_bare_population_beside_groups_that_were_sorted_is_warned_of():
+    ages = ["0-4", "10+", "5-9"]
+    contacts = 0.5 * km.ContactMatrix(pd.DataFrame(np.eye(3) + 1, ages, ages))
+
+    def model(population):
+        return km.MultiGroup(
+            contacts=contacts, population=population, infectivity=km.kernels.Exponential(1), infected=1
+        )
+
+    for use in (model, contacts.reciprocal):
+        with pytest.warns(km.ModelWarning, match="given in another order"):
+            use([100, 900, 200])
+    labelled = model(pd.Series([100, 900, 200], ages))
+    assert labelled.population.tolist() == [100, 200, 900]
+    assert 0 < labelled.final_size().total < 1200
+
+
+def test_edges_may_not_run_past_the_end_of_a_population():
+    people = km.Population([10] * 5, edges=range(0, 51, 10))
+    for end in (80, 100):
+        with pytest.raises(km.ModelError, match="only the ages 0 to 50"):
+            people.regroup([0, 20, 40, end])
+    with pytest.warns(km.ModelWarning, match="nobody aged 50 or more"):
+        people.regroup([0, 20, 40])
+    assert people.regroup([0, 20, 40, 50]).values.tolist() == [20, 20, 10]
