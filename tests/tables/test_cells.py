@@ -101,3 +101,8 @@ def test_too_many_cells_are_refused_before_they_are_made(monkeypatch, mark):
         km.read_population(StringIO(f"a{mark}2\n" * 60))
     assert gc.isenabled()
     assert len(km.read_population(StringIO("".join(f'"a, b, {k}x",2\n' for k in range(40)))).values) == 40
+
+
+def test_a_name_matches_however_its_accent_was_typed():
+    table = StringIO("town,age,n\nZu\u0308rich,0-4,1\nZu\u0308rich,5+,2\nBern,0-4,3\nBern,5+,4")
+    assert km.read_population(table, where={"town": "Z\u00fcrich"}).values.tolist() == [1, 2]

@@ -134,3 +134,8 @@ def test_every_row_is_accounted_for_and_no_value_is_lost():
         used = [row[0].row for row in (*found.above, found.header, *found.rows)]
         listed = [row.row for row in found.passed_over]
         assert sorted(used + listed) == [k for k, line in enumerate(lines, start=1) if line]
+
+
+def test_years_over_a_row_of_units_are_a_header():
+    found = frame("Sex,Both sexes,\nAge group 3 5,2020,2021\n,Persons,\n0 to 4 years,10,11\n5 years and over,50,55")
+    assert (texts(found.column(found.find("2021"))), found.captions) == (["11", "55"], ("Persons",))

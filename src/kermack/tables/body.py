@@ -85,7 +85,7 @@ def _after_headers(lines: Lines, first: int, last: int, full: int) -> int:
             start = k + 1
         elif numbers and all(map(looks.is_year, numbers)) and not looks.is_labelled([t for t in texts[:1] if t]):
             heading = not texts[0] or looks.is_heading(texts[0])
-            if heading and _is_lowest_of_two_headers(lines, k):
+            if (heading and _is_lowest_of_two_headers(lines, k)) or _stands_over_units(lines, k):
                 start = k + 1
             spanning = spanning and heading
         elif numbers:
@@ -108,6 +108,14 @@ def _is_lowest_of_two_headers(lines: Lines, k: int) -> bool:
         return False
     upper = lines[k - 1][1]
     return any(upper[1:]) and (not upper[0] or (not texts[0] and looks.heads_labels(upper[0]) and len(upper) > 2))
+
+
+def _stands_over_units(lines: Lines, k: int) -> bool:
+    """Whether this row of years names the labels too, and has a row of units below it, as no row of values has."""
+    below = lines[k + 1][1]
+    return (
+        looks.mentions_heading(lines[k][1]) and any(below[1:]) and "-" not in below and all(map(looks.is_unit, below))
+    )
 
 
 def _is_data(texts: Texts, full: int) -> bool:

@@ -188,11 +188,6 @@ class Frame:
             more = f" (and {len(others):,} more)" if others else ""
             warn(f"{self.path}, row {first.row}, column {first.column}{more}: {remark}")
 
-    def ages(self, cells: Sequence[Cell]) -> tuple[list[int], Array] | None:
-        from kermack.tables.ages import age_classes
-
-        return age_classes(self, cells)
-
 
 def read_frame(source: Source, sheet: str | None, encoding: str | None, decimal: str | None) -> Frame:
     """Take a file through the stages that need not know what it means: bytes, cells and layout."""
@@ -223,7 +218,9 @@ def _may_mark_thousands(text: str) -> bool:
 
 
 def _not_a_number(text: str, if_missing: str) -> str:
-    if re.search(r"\d", text):  # a value is there, so advice for a missing one would lose it
+    if re.search(r"\d", text) and not text.startswith(
+        "#"
+    ):  # a value is there, so advice for a missing one would lose it
         return f"{text[:40]!r} is not a number. Leave only the number in the cell, without a flag, note or unit"
     found = f"{text[:40]!r} is not a number" if text else "the cell is empty"
     return f"{found}. {if_missing}" if if_missing else found

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -63,6 +64,7 @@ def decode(path: object, data: bytes, encoding: str | None = None) -> tuple[str,
         text, guessed = data.decode("cp1252", errors="replace"), True
     if "\0" in text:
         raise ModelError(f"{path}: not a text file. Save it as CSV or xlsx")
+    text = unicodedata.normalize("NFC", text)  # so that names match, however their accents were typed
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
     if "\r\r" in text:  # Windows line ends that were converted twice

@@ -71,7 +71,7 @@ def _choose_page(path: str, pages: dict[str, Any], sheet: str | None) -> tuple[L
     for _, _, lines, markup in sorted(filled, key=lambda page: not page[0]):
         if markup.formulas or any(is_number(text) for _, cells in lines for text in cells):
             return lines, markup
-    return [], _Markup()
+    raise ModelError(f"{path}: no numbers were found in {'any sheet' if sheet is None else repr(sheet)}")
 
 
 def _values(path: str, page: Any) -> Lines:
