@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # The sizes below are all arbitrary.
 _COUNTS_FROM, _COUNTS_TO = 1e3, 1e11  # values that are written out in full, with commas
 _POINTS = 1000
+_OCTAVES = 2.0 ** np.arange(-60, 61)
 _MASS_LEFT_OUT = 0.002  # of a kernel, beyond the end of the axis
 _MARGIN = 1.08  # the end of the axis, over the last age that matters
 _OPEN_CLASS = 0.1  # the width at which an open class is drawn, as a share of its lower limit, or its neighbour's
@@ -24,7 +25,7 @@ _LOG_SPREAD = 100  # rates that are all positive and span this ratio get a logar
 
 @with_fonts
 def population(people: "km.Population", ax: Axes | None) -> Axes:
-    ax = prepare(ax, "group" if people._edges is None else "age class", "people")
+    ax = prepare(ax, "group", "people")
     ax.bar(range(len(people)), people.values, color=COLOURS[0])
     name_ticks(ax.xaxis, people.groups or range(len(people)))
     if _COUNTS_FROM <= people.values.max() < _COUNTS_TO:
@@ -72,32 +73,32 @@ def steps(rate: "km.Steps", ax: Axes | None, unit: str) -> Axes:
     return add_legend(ax)
 
 
-def _last_age(function: "km.kernels.Kernel") -> float:
-    """The age beyond which little of the mass lies, from the knots and then from an even grid."""
-    spread_out = 1 - function._atom / function.integral if function.integral else 0
-    if spread_out <= 0:
-        return 1.0
-    ages = function._knots
+def _last_age(function: "km.kernels.Kernel", spread_out: float) -> float:
+    """The age beyond which little of the mass lies, found among powers of 2 and then on an even grid."""
+    ages = _OCTAVES
     for _ in range(2):
-        beyond = ages[function.survival(ages) <= _MASS_LEFT_OUT * spread_out]
+        beyond = ages[function.survival(ages) <= _MASS_LEFT_OUT * spread_out / function.integral]
         ages = np.linspace(0, beyond[0] if len(beyond) else ages[-1], _POINTS)
     return float(ages[-1])
 
 
 @with_fonts
 def kernel(function: "km.kernels.Kernel", ax: Axes | None, unit: str) -> Axes:
-    ax, end = prepare(ax, "age", "kernel (per {})", unit), _MARGIN * _last_age(function)
-    corners = np.array([age for age in function.breakpoints if 0 < age < end])
-    # Each side of a jump gets a point, and the knots find a bump that is narrower than the grid.
-    bumps = function._knots[(function._knots > end / _POINTS) & (function._knots < end)]
-    ages = np.unique(np.concatenate([np.linspace(0, end, _POINTS), corners, np.nextafter(corners, 0), bumps]))
+    ax, atom = prepare(ax, "age", "kernel (per {})", unit), float(function.cumulative(0))
+    spread_out = function.integral - atom
+    end = _MARGIN * _last_age(function, spread_out) if spread_out > 0 else 1.0
+    grid = np.linspace(0, end, _POINTS)
+    # Each side of a jump gets a point, and even steps in the mass find a bump that is narrower than the grid.
+    corners, masses = np.array([age for age in function.breakpoints if 0 < age < end]), function.cumulative(grid)
+    bumps = np.interp(np.linspace(masses[1], masses[-1], _POINTS), masses[1:], grid[1:])
+    ages = np.unique(np.concatenate([grid, corners, np.nextafter(corners, 0), bumps]))
     (line,) = ax.plot(ages, function(ages), color=COLOURS[0], lw=1.5)
     ax.update_datalim([(0, 0)])
     line.sticky_edges.y.append(0)
     ax.margins(x=0)
-    if function._atom:
+    if atom:
         style = {"color": COLOURS[1], "transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot([0, 0], [0, 1], "-^", markevery=[1], label=f"mass {function._atom:.4g} at age 0", **style)  # type: ignore[arg-type]
-    if function.integral > function._atom and function.mean < end:
+        ax.plot([0, 0], [0, 1], "-^", markevery=[1], label=f"mass {atom:.4g} at age 0", **style)  # type: ignore[arg-type]
+    if spread_out > 0 and function.mean < end:
         ax.axvline(function.mean, color=GUIDE, ls="--", lw=1, label=f"mean {function.mean:.4g}")
     return add_legend(ax)
