@@ -239,3 +239,55 @@ def test_the_share_still_infected(load, start):
     np.testing.assert_allclose(for_ever.prevalence + for_ever.susceptible, 1, rtol=1e-5)
     with pytest.raises(km.ModelError, match="survival_of"):
         run('{ type = "exponential", rate = 0.2 }')
+
+
+def test_columns_are_summed_and_a_factor_answers_a_stated_unit_once(load):
+    files = {"p.csv": "People in thousands\nAge,M,F\n0-19,12,11\n20+,30,31"}
+    text = GROUPS + 'contacts = [[2, 1], [1, 2]]\npopulation = { file = "p.csv", column = ["M", 3]%s }'
+    assert list(load(text % ", factor = 1000", files).model.population) == [23_000, 61_000]
+    with pytest.warns(km.ModelWarning, match="factor = 1000"):
+        assert list(load(text % "", files).model.population) == [23, 61]
+
+
+@pytest.mark.parametrize("path", [r"C:\Users\me\p.csv", r"C:\data\p.csv", r"tables\new.csv"])
+def test_backslashes_in_a_path_get_their_cause_and_remedy(load, path):
+    with pytest.raises(km.ModelError, match="a backslash begins an escape: put a path in single ones"):
+        load(GROUPS + f'contacts = [[1]]\npopulation = {{ file = "{path}" }}')
+
+
+@pytest.mark.parametrize("version", ['"1"', "1.0"])
+def test_a_version_that_only_looks_like_1_is_explained(tmp_path, version):
+    (tmp_path / "s.toml").write_text(f"version = {version}\n{SINGLE}")
+    with pytest.raises(km.ModelError, match="whole number, without quotation marks: write version = 1"):
+        km.load_scenario(tmp_path / "s.toml")
+
+
+def test_a_scenario_in_a_legacy_code_page_is_warned_of(tmp_path):
+    (tmp_path / "s.toml").write_text(f'version = 1\ntitle = "\u0413\u0440\u0438\u043f\u043f"\n{SINGLE}', "cp1251")
+    with pytest.warns(km.ModelWarning, match="not Unicode.*Save it as UTF-8"):
+        km.load_scenario(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "keys"),
+    [
+        ("deaths per 1000", (-1000 * np.log(0.9) / 10, 20), "factor = 0.001"),
+        ("qx per 1000", (100, 1000), "factor = 0.001"),
+        ("qx (%)", (0.1 / 0.5, 1), "factor = 0.5"),
+        ("value", (0.1, 1), 'quantity = "chance"'),
+        ("value", (1000, 900), 'quantity = "survivors"'),
+    ],
+)
+def test_rates_chances_and_survivors_give_the_same_deaths(load, header, values, keys):
+    # In each file a tenth die in ten years.
+    files = {"d.csv": f"age,{header}\n0-9,{values[0]}\n10+,{values[1]}"}
+    text = (
+        '[model]\ntype = "age-structured"\nmax_age = 10\nprocesses = [\n'
+        '{ type = "transmission", source = "i", target = "i", rate = 1 },\n'
+        '{ type = "transition", source = "i", rate = %s }]'
+    )
+    from_file = load(text % f'{{ file = "d.csv", last_age = 10, {keys} }}', files).model.reproduction_number()
+    assert from_file == pytest.approx(load(text % '"-log(0.9) / 10"').model.reproduction_number(), rel=1e-9)
+    if "survivors" in keys:
+        with pytest.raises(km.ModelError, match="a factor would have no effect"):
+            load(text % f'{{ file = "d.csv", last_age = 10, {keys}, factor = 2 }}', files)

@@ -10,9 +10,10 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from kermack._errors import ModelError, choice, unknown
+from kermack._errors import ModelError, choice, unknown, warn
+from kermack.scenario.advice import advising, in_toml
 from kermack.scenario.examples import EXAMPLES, example_path
-from kermack.tables.sheet import decode, read_bytes
+from kermack.tables.source import decode, read_bytes
 
 VERSION = 1
 _MOST_CHARACTERS = 60  # of a value that a message quotes; arbitrary
@@ -20,6 +21,11 @@ _MOST_CHARACTERS = 60  # of a value that a message quotes; arbitrary
 MAX_BYTES = 500_000
 MAX_NESTING = 12
 MAX_ITEMS = 1000
+_BACKSLASHES = (
+    "Between double quotation marks a backslash begins an escape: put a path in single ones, as in "
+    r"file = 'C:\data\table.csv', or write it with /"
+)
+_COMMENT_LINE = re.compile(r"(?m)^[ \t]*#.*")
 _TEXT = re.compile(
     r""" "{3}(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z) | '{3}.*?(?:'{3,5}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """,
     re.S | re.X,
@@ -40,7 +46,10 @@ class Document:
         key = repr((reader.__name__, file, options))
         if key not in self._tables:
             path = self.locate(file)
-            self._tables[key] = reader(path, **options)
+            if re.search("[\b\t\n\f\r]", file) and not os.path.exists(path):  # as in "data\table.csv"
+                raise ModelError(f"{file!r}: no such file. {_BACKSLASHES}")
+            with advising(in_toml):
+                self._tables[key] = reader(path, **options)
             self.files[file] = hashlib.sha256(read_bytes(path)).hexdigest()
         return self._tables[key]
 
@@ -57,23 +66,34 @@ def read_document(source: str | os.PathLike[str]) -> Document:
         raise unknown("scenario", name, EXAMPLES)
     path = example_path(name) if built_in else Path(os.path.expanduser(name))
     data = read_bytes(path, MAX_BYTES)
-    text = decode(name, data)[0]
+    text, guessed = decode(name, data)
+    if guessed and not _COMMENT_LINE.sub("", text).isascii():
+        warn(f"{name} is not Unicode, so its title and names are read as cp1252 and may be garbled. Save it as UTF-8")
     try:
         _limit_nesting(text)
         content = tomllib.loads(text)
     except ModelError as error:
         raise ModelError(f"{name}: {error}") from None
     except ValueError as error:
-        raise ModelError(
-            f"{name}: not valid TOML: {error}. Write 0.5 for .5, and put a formula in quotation marks"
-        ) from None
+        raise ModelError(f"{name}: not valid TOML: {error}. {_remedy(text, str(error))}") from None
     version = content.get("version")
+    if type(version) is not int and str(version).strip() in (f"{VERSION}", f"{VERSION}.0"):
+        raise ModelError(f"{name}: the version is a whole number, without quotation marks: write version = {VERSION}")
     if type(version) is not int or version != VERSION:
         complaint = (
             "its first line must be" if version is None else f"it has version {version!r}, but this kermack reads"
         )
         raise ModelError(f"{name}: {complaint} version = {VERSION}")
     return Document(name, path, hashlib.sha256(data).hexdigest(), content)
+
+
+def _remedy(text: str, error: str) -> str:
+    """For the likeliest cause of an error of the TOML parser."""
+    at = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(at[1]) - 1] if at else text
+    if any(part.startswith('"') and "\\" in part for part in _TEXT.findall(line)):
+        return _BACKSLASHES
+    return "Write 0.5 for .5, and put a formula in quotation marks"
 
 
 def _limit_nesting(text: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack import _checks as check
 from kermack import kernels
-from kermack._errors import ModelError, choice
+from kermack._errors import ModelError, choice, collecting, warn
 from kermack._labels import between_groups, by_group, edges_of, find_groups
 from kermack.core.contacts import ContactMatrix, Population
 from kermack.core.mixing import balanced_contacts, proportionate_contacts
@@ -31,8 +31,9 @@ from kermack.scenario.scope import (
     whole,
 )
 from kermack.tables.contacts import read_contacts
-from kermack.tables.readers import read_by_group, read_intervals, read_population, read_rates
+from kermack.tables.readers import read_by_group, read_intervals, read_population, understand_rates
 
+_NEAR_ONE = 0.02  # by which rounded masses may miss 1; arbitrary
 _MOST_TERMS = 50  # of a sum of kernels; arbitrary
 _KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
     "exponential": (kernels.Exponential, {"rate": number}),
@@ -47,9 +48,18 @@ _KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
     "dirac": (kernels.Dirac, {}),
 }
 _STEPS: dict[str, Convert] = {"edges": numbers, "values": numbers}
+
+
+def _column(scope: Scope, given: Any) -> Any:
+    """A header, a number from 1, or a list of them."""
+    if isinstance(given, list):
+        return scope.each(_column, given)
+    return given if type(given) is int else text(scope, given)
+
+
 _FILE: dict[str, Convert] = {
     **dict.fromkeys(("file", "sheet", "decimal", "encoding"), text),
-    "column": lambda scope, given: given if type(given) is int else text(scope, given),
+    "column": _column,
     "where": lambda scope, given: keyed(given),
 }
 _MATRIX_FILE: dict[str, Convert] = {**_FILE, "edges": numbers, "transpose": flag}
@@ -63,7 +73,11 @@ def _form(scope: Scope, given: Any, forms: dict[str, dict[str, Convert]]) -> tup
         raise ModelError(f"the table needs one of the keys {', '.join(forms)}")
     required = tuple(_STEPS) if forms[name] is _STEPS else ()
     fields = scope.fields(given, {**forms[name], "factor": number}, required)
-    return name, fields, check.number("factor", fields.pop("factor", 1.0))
+    factor = check.number("factor", fields.pop("factor", 1.0))
+    if name == "file" and "factor" in given:
+        # The reader then says nothing of a stated unit, and a sweep over the factor reads the file once.
+        fields["factor"] = 1
+    return name, fields, factor
 
 
 def _read(scope: Scope, reader: Callable[..., Any], options: dict[str, Any]) -> Any:
@@ -98,12 +112,23 @@ def kernel(scope: Scope, given: Any) -> Any:
         },
     )
     if form == "file":
-        return factor * _read(scope, read_intervals, fields)
+        return _interval_of_file(scope, fields, factor)
     if form == "formula":
         return factor * kernels.Function(fields.pop("formula"), **fields)
     if form == "sum" and not 0 < len(fields["sum"]) <= _MOST_TERMS:
         raise ModelError(f"a sum needs 1 to {_MOST_TERMS} kernels")
     return factor * (reduce(add, fields["sum"]) if form == "sum" else as_kernel("the steps", Steps(**fields)))
+
+
+def _interval_of_file(scope: Scope, fields: dict[str, Any], factor: float) -> Any:
+    """The factor is most often the level of transmission. One that brings the mass to 1 converts a unit."""
+    with collecting() as doubts:
+        interval = _read(scope, read_intervals, fields)
+    if doubts and factor != 1 and abs(factor * interval.integral - 1) < _NEAR_ONE:
+        return _read(scope, read_intervals, fields | {"factor": factor})
+    for doubt in doubts:
+        warn(doubt)
+    return factor * interval
 
 
 def kernel_or_list(scope: Scope, given: Any) -> Any:
@@ -127,9 +152,24 @@ def rate(scope: Scope, given: Any) -> Any:
         return scope.formula(given, AGE) if isinstance(given, str) else number(scope, given)
     if "type" in given:
         return _named_kernel(scope, given)
-    forms = {"type": {"type": text}, "file": {**_FILE, "last_age": number}, "edges": _STEPS}
+    forms = {"type": {"type": text}, "file": {**_FILE, "last_age": number, "quantity": text}, "edges": _STEPS}
     form, fields, factor = _form(scope, given, forms)  # type: ignore[arg-type]
-    return factor * (_read(scope, read_rates, fields) if form == "file" else Steps(**fields))
+    return _rates_of_file(scope, fields, factor) if form == "file" else factor * Steps(**fields)
+
+
+def _rates_of_file(scope: Scope, fields: dict[str, Any], factor: float) -> Any:
+    """As in Python, the factor of chances of dying applies before they become rates, so the reader must have it."""
+    try:
+        reading = _read(scope, understand_rates, fields)
+    except ModelError:  # such as for chances per 1000, which the factor may mend
+        if factor == 1:
+            raise
+    else:
+        if factor != 1 and any(note.startswith("the values are survivors") for note in reading.notes):
+            raise ModelError("the rates come from ratios of survivors, so a factor would have no effect: remove it")
+        if not any(note.startswith("the values are chances") for note in reading.notes):
+            return factor * reading.value
+    return _read(scope, understand_rates, fields | {"factor": factor}).value
 
 
 def rate_between_ages(scope: Scope, given: Any) -> Any:
