@@ -173,6 +173,34 @@ def critical(
 
 
 @app.command()
+def inspect(
+    file: Annotated[Path, Argument(metavar="FILE", help="A CSV, TSV, text or xlsx file.")],
+    kind: Annotated[str, Option("--as", metavar="KIND", help="contacts, population, rates or intervals.")],
+    column: Annotated[
+        list[str] | None, Option(metavar="HEADER", help="The column of values, or its number. Repeat it for a sum.")
+    ] = None,
+    where: Annotated[list[str] | None, Option(metavar="HEADER=VALUE", help="Keep these rows. Repeatable.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+    decimal: Annotated[str | None, Option(help="A point or a comma.")] = None,
+    encoding: Annotated[str | None, Option(help="The code page, such as cp1251.")] = None,
+    factor: Annotated[float | None, Option(help="Multiply the values by this.")] = None,
+    edges: Annotated[str | None, Option(metavar="A,B,C", help="The age classes of contacts or a population.")] = None,
+    transpose: Annotated[bool, Option("--transpose", help="The participants are in the columns.")] = False,
+    last_age: Annotated[float | None, Option(help="Where the last class of rates ends.")] = None,
+    quantity: Annotated[str | None, Option(help="What a column of rates holds: rate, chance or survivors.")] = None,
+    first_day: Annotated[float | None, Option(help="The day of an interval's first value.")] = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> int:
+    """Is my file read rightly? What a reader understands of a table."""
+    from kermack.cli import inspection
+
+    of_file = {"column": column, "where": where, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+    of_kind = {"edges": edges, "transpose": transpose, "last_age": last_age, "quantity": quantity}
+    return inspection.inspect(file, kind, of_file | of_kind | {"first_day": first_day, "factor": factor}, plot, as_json)
+
+
+@app.command()
 def examples(as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
     """List the built-in scenarios."""
     print(strict_json(EXAMPLES) if as_json else "\n".join(table(("", ""), EXAMPLES.items())))

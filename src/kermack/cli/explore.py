@@ -15,7 +15,7 @@ from kermack.analysis.sweep import measures_of
 from kermack.cli.options import finite_numbers, pairs, values_to_vary
 from kermack.cli.output import Report, table
 from kermack.tables.readers import read_samples
-from kermack.tables.sheet import read_bytes
+from kermack.tables.source import read_bytes
 
 _MOST_SHOWN = 50  # arbitrary
 _CONSTANT = 1e-9  # a measure that varies by less than this share of its median gets no panel; arbitrary

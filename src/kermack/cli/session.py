@@ -1,8 +1,8 @@
 """What every command on a scenario does: load it, ask one question, and print and save the answer."""
 
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,37 +29,30 @@ def answer(
 ) -> int:
     """Call `question(scenario, **options)`, and return the exit code."""
     command = question.__name__.replace("_", "-")
-    if plot and plot.suffix.lower() not in output.FIGURE_FORMATS:
-        raise ModelError(f"--plot needs a name that ends in {', '.join(output.FIGURE_FORMATS)}, not {plot}")
+    check_figure_name(plot)
     if out and (out.suffix.lower() in (".xlsx", ".xls", ".json", *output.FIGURE_FORMATS)):
         raise ModelError(f"--out writes CSV, so it cannot write {out}")
     piped = out is not None and output.is_stdout(out)
     if piped and as_json:
         raise ModelError(f"--out {out} and --json would both write to standard output: give --out a file")
     out = None if piped else out
-    with collecting() as warnings:
-        try:
-            scenario, chosen = _load(command, source, settings, options)
-            inputs = [*scenario.paths, *(x for x in chosen.values() if isinstance(x, Path))]
-            for path in filter(None, (out, plot)):
-                output.check_destination(path, inputs)
-            with bar("computing", False if command == "sweep" else None) as progress:  # a sweep has its own
-                token = listener.set(progress)
-                try:
-                    report = question(scenario, **chosen)
-                finally:
-                    listener.reset(token)
-                _save(report, scenario.title, out, plot)
-        finally:
-            for message in warnings:
-                print(f"kermack: warning: {output.printable(message)}", file=sys.stderr)
+    with printing_warnings() as warnings:
+        scenario, chosen = _load(command, source, settings, options)
+        inputs = [*scenario.paths, *(x for x in chosen.values() if isinstance(x, Path))]
+        for path in filter(None, (out, plot)):
+            output.check_destination(path, inputs)
+        with bar("computing", False if command == "sweep" else None) as progress:  # a sweep has its own
+            token = listener.set(progress)
+            try:
+                report = question(scenario, **chosen)
+            finally:
+                listener.reset(token)
+            save(report, scenario.title, out, plot)
     if piped and report.frame:
         sys.stdout.flush()
         output.write_csv(report.frame(), getattr(sys.stdout, "buffer", sys.stdout))
     if as_json:
-        head = {"format": FORMAT, "version": km.__version__, "command": command}
-        body = {"inputs": scenario.inputs | {"options": chosen}, "method": report.method, "results": report.results}
-        print(output.strict_json(head | body | {"warnings": warnings}))
+        print_json(command, scenario.inputs | {"options": chosen}, report, warnings)
     else:
         saved = [f"Wrote {path}" for path in (out, plot if report.panels else None) if path]
         lines = [scenario.title, ""] if scenario.title else []
@@ -68,6 +61,28 @@ def answer(
             lines += ["", *saved]
         print("\n".join(map(output.printable, lines)), file=sys.stderr if piped else sys.stdout)
     return report.exit_code
+
+
+def check_figure_name(plot: Path | None) -> None:
+    if plot and plot.suffix.lower() not in output.FIGURE_FORMATS:
+        raise ModelError(f"--plot needs a name that ends in {', '.join(output.FIGURE_FORMATS)}, not {plot}")
+
+
+@contextmanager
+def printing_warnings() -> Iterator[list[str]]:
+    """Gather the warnings, and print them at the end, even after an error."""
+    with collecting() as warnings:
+        try:
+            yield warnings
+        finally:
+            for message in warnings:
+                print(f"kermack: warning: {output.printable(message)}", file=sys.stderr)
+
+
+def print_json(command: str, inputs: dict[str, Any], report: Report, warnings: list[str]) -> None:
+    head = {"format": FORMAT, "version": km.__version__, "command": command}
+    body = {"inputs": inputs, "method": report.method, "results": report.results}
+    print(output.strict_json(head | body | {"warnings": warnings}))
 
 
 def _load(
@@ -87,7 +102,7 @@ def _load(
     return build_scenario(document, values), chosen
 
 
-def _save(report: Report, title: str, out: Path | None, plot: Path | None) -> None:
+def save(report: Report, title: str, out: Path | None, plot: Path | None) -> None:
     if plot and not report.panels and not report.exit_code:
         raise ModelError("there is nothing to plot for this model")
     with ExitStack() as files:
