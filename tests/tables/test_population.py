@@ -120,3 +120,20 @@ def test_fractions_of_people_are_questioned_but_shares_are_not():
 
 def test_flagged_values_do_not_give_way_to_the_year():
     assert "column 3" in advice("year,age,value\n2020,0-19,12 p\n2020,20-64,30 p\n2020,65+,9 p")
+
+
+def test_one_sex_is_not_taken_because_the_other_is_flagged_or_missing():
+    for women in ("115 p", ":"):
+        assert 'column=["M", "F"]' in advice(f"Age,M,F\n0-19,120,{women}\n20-64,300,{women}\n65+,80,{women}")
+
+
+def test_a_name_that_several_rows_share_is_not_enough():
+    text = "Code,Name,Sex,0-4,5-9,10+\nE1,York,M,1,2,3\nE1,York,F,1,2,4\nE2,Hull,M,5,2,3\nE2,Hull,F,1,2,4"
+    assert 'where={"Sex": ["M", "F"], "Code": "E1"}' in advice(text, column="York")
+    assert read(text, where={"Sex": ["M", "F"], "Code": "E1"}).values.tolist() == [2, 4, 7]
+
+
+def test_a_median_age_is_noted_and_left_out():
+    reading = understand_population(StringIO("age,n\n0-19,100\n20+,200\nMedian age (years),38.5"))
+    assert reading.value.values.tolist() == [100, 200]
+    assert "Median age" in reading.notes[0]

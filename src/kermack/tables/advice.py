@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from kermack import _vocabulary as words
 from kermack._errors import ModelError
-from kermack.tables.frame import Frame, is_total, key
+from kermack.tables.frame import Frame, is_total
 from kermack.tables.sheet import Cell
 
 _MOST_SHOWN = 7  # names that a message lists in full; arbitrary
@@ -55,32 +55,38 @@ def _listed(names: Sequence[object]) -> str:
     return ", ".join(map(str, names if len(names) <= _MOST_SHOWN else [*names[:3], "...", names[-1]]))
 
 
-def several_columns(frame: Frame, found: Sequence[int], *, counts: bool) -> ModelError:
+def several_columns(
+    frame: Frame, found: Sequence[int], *, counts: bool, plausible: Sequence[int] | None = None
+) -> ModelError:
+    """The refusal that lists the columns `found`. Its example is one of the `plausible`, if they are given."""
+    plausible = found if plausible is None else plausible
     headers = [" ".join(headers_of(frame, k)) for k in found]
-    chosen = [column_name(frame, found[k]) for k in _whole([frame.name(k) for k in found], counts=counts)]
+    whole = _whole([frame.name(k) for k in plausible], counts=counts) if plausible else []
+    chosen = [column_name(frame, plausible[k]) for k in whole]
     names = _listed([header or k + 1 for header, k in zip(headers, found, strict=True)])
     if len(chosen) > 1:
-        example = f"The sexes are apart, and {option('column', chosen)} adds them up"
+        example = f". The sexes are apart, and {option('column', chosen)} adds them up"
     else:
-        example = f"For example, {option('column', chosen[0])}"
-    return frame.error(f"several columns hold numbers: choose with column=, from {names}. {example}")
+        example = f". For example, {option('column', chosen[0])}" if chosen else ""
+    return frame.error(f"several columns hold numbers: choose with column=, from {names}{example}")
 
 
 def one_table(frame: Frame, candidates: Sequence[int], labels: int | None, *, counts: bool) -> str:
     """A `where=` on the `candidates` that leaves each label once (one row, if there are none), or "" if none does."""
 
-    def most_repeats(rows: list[list[Cell]], *columns: int) -> int:
+    def most_repeats(rows: Sequence[list[Cell]], *columns: int) -> int:
         keys = columns if labels is None else (labels, *columns)
         return max(Counter(tuple([row[k].text for k in keys]) for row in rows).values())
 
     rows, conditions, choices = frame.rows, dict[str, object](), []
-    for k in candidates:
+    # Sex comes first, lest a code that also tells the sexes apart should pick one of them.
+    for k in sorted(candidates, key=lambda k: not words.is_one_of(frame.name(k), words.SEX_HEADERS)):
         if (repeats := most_repeats(rows)) == 1:
             break
         if not isinstance(name := column_name(frame, k), str) or most_repeats(rows, k) == repeats:
             continue
         values = list(dict.fromkeys(row[k].text for row in rows))
-        codes = _SEX_CODES if key(name) in words.SEX_HEADERS else {}
+        codes = _SEX_CODES if words.is_one_of(name, words.SEX_HEADERS) else {}
         chosen = [values[j] for j in _whole([codes.get(value, value) for value in values], counts=counts)]
         kept = [row for row in rows if row[k].text == chosen[0]]
         if labels is not None and 2 * len({row[labels].text for row in kept}) <= len({r[labels].text for r in rows}):

@@ -64,7 +64,12 @@ def number_columns(frame: Frame, taken: Collection[int]) -> list[int]:
 
 def _mostly_numbers(frame: Frame, k: int) -> bool:
     counted = Counter(row[k].text for row in frame.rows)
-    return 2 * sum(count for text, count in counted.items() if is_number(text)) >= len(frame.rows)
+    return 2 * sum(count for text, count in counted.items() if is_number(text) or _is_flagged(text)) >= len(frame.rows)
+
+
+def _is_flagged(text: str) -> bool:
+    number, _, flag = text.rpartition(" ")
+    return flag.strip("()[]") in words.FLAGS and is_number(number)
 
 
 def _with_digits(frame: Frame, columns: Sequence[int]) -> list[int]:

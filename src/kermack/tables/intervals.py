@@ -22,9 +22,20 @@ from kermack.tables.units import scaled
 _MASS_ROUNDING = 0.02  # by which the masses may miss 1; arbitrary
 _EVEN_SPACING = 1e-6  # relative; it allows for times rounded to a few more digits than this
 _USUAL = words.VALUE_HEADERS | words.MASS_HEADERS | {"p"}
-_MASSES = Sought(words.DAY_HEADERS | words.TIME_UNITS | {"t"}, (), lambda header: words.is_one_of(header, _USUAL))
 _DAY = "|".join(sorted((word for word, days in words.DAYS_IN.items() if days == 1), key=len, reverse=True))
 _DAY_WORD = re.compile(rf"^(?:{_DAY}|d)[ _]?|\s?(?:{_DAY}|d)$", re.IGNORECASE)
+
+
+def _adds_up_to_one(masses: Array) -> bool:
+    return bool(abs(masses.sum() - 1) <= _MASS_ROUNDING)
+
+
+_MASSES = Sought(
+    words.DAY_HEADERS | words.TIME_UNITS | {"t"},
+    (),
+    lambda header: words.is_one_of(header, _USUAL),
+    plausible=_adds_up_to_one,
+)
 
 
 def read_intervals(
@@ -121,10 +132,6 @@ def _evenly_spaced(pairs: Pairs, days: Array) -> list[int]:
         problem = "is there twice" if gaps[k] == 0 else f"follows day {days[order[k]]:g}: give every day a row"
         raise pairs.frame.error(f"day {days[order[k + 1]]:g} {problem}", pairs.labels[order[k + 1]])
     return list(order)
-
-
-def _adds_up_to_one(masses: Array) -> bool:
-    return bool(abs(masses.sum() - 1) <= _MASS_ROUNDING)
 
 
 def _question_total(pairs: Pairs, masses: Array) -> None:

@@ -1,6 +1,7 @@
 """Finding the labels and the values in a table that has one value for each age, group or day."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from kermack._labels import age_range
 from kermack.tables.advice import column_name, headers_of, one_table, several_columns, sex_of
 from kermack.tables.columns import counts_up, number_columns, rises
 from kermack.tables.frame import Frame, is_total
-from kermack.tables.numbers import is_number
+from kermack.tables.numbers import is_number, parse
 from kermack.tables.reading import Reading
 from kermack.tables.sheet import Cell
 from kermack.tables.upright import ages_down, describing_columns, has_ages_across, headed, lies_flat
@@ -26,7 +27,7 @@ Where = Mapping[str, object] | None
 
 _SAMPLE = 2000  # rows that are enough to tell what a column holds; arbitrary
 _LATEST_START = 20  # an age or a day by which a table has usually begun; arbitrary
-_OVER_VALUES = words.MALE | words.FEMALE | words.POPULATION_HEADERS | words.VALUE_HEADERS
+_OVER_VALUES = words.MALE | words.FEMALE | words.POPULATION_HEADERS
 
 
 class Sought(NamedTuple):
@@ -36,6 +37,7 @@ class Sought(NamedTuple):
     label_symbols: Collection[str]  # or be one
     rank: Callable[[str], int]  # of a header: the one column that ranks highest, above 0, is taken unasked
     counts: bool = False  # whether the values of two groups add up
+    plausible: Callable[[Array], bool] = lambda _: True  # of a column's numbers, for a refusal to suggest it
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,8 @@ def _pairs_of(frame: Frame, column: Columns, sought: Sought) -> Pairs:
 
 
 def _pairs_across(wide: Frame, column: Columns, sought: Sought) -> Pairs:
-    frame = ages_down(wide, chosen=column is not None, counts=sought.counts)
+    asked = [] if column is None else list(column) if isinstance(column, list | tuple) else [column]
+    frame = ages_down(wide, asked, counts=sought.counts)
     wanted = _asked_for(frame, column) or [_value_column(frame, 0, sought)]
     if 0 in wanted:
         raise frame.error("column=1 is the ages: the first row of values is column=2")
@@ -172,7 +175,7 @@ def _label_column(frame: Frame, wanted: Sequence[int], sought: Sought) -> int | 
         ranges = 2 * sum(age_range(text) is not None and not is_number(text) for text in texts) > len(texts)
         named = _names_labels(frame.name(k), sought)
         whole = 2 * sum(text.isdigit() or not is_number(text) for text in texts) > len(texts)
-        dated = words.is_one_of(frame.name(k), words.YEAR_HEADERS) and len(texts[0]) >= len("2000")
+        dated = words.is_one_of(frame.name(k), words.YEAR_HEADERS) and bool(re.match(r"(19|20)\d\d", texts[0]))
         # After the row numbers that R and pandas write, days or ages may count up as well.
         own = k > 0 and frame.width > 2 and rises(cells) and texts[0] in ("0", "1")
         limits = _could_be_limits(cells) and (frame.width == 2 or not counts_up(cells))
@@ -200,8 +203,18 @@ def _value_column(frame: Frame, labels: int | None, sought: Sought) -> int:
     ranks = [sought.rank(frame.name(k)) for k in found]
     best = [k for k, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
     if len(best) > 1:
-        raise several_columns(frame, best, counts=sought.counts)
+        plausible = [k for k in best if sought.plausible(_first_numbers(frame, k))]
+        raise several_columns(frame, best, counts=sought.counts, plausible=plausible)
+    # One sex is not taken unasked merely because the other's numbers are missing.
+    sexes = {k: sex for k in range(frame.width) if (sex := sex_of(frame.name(k))) in ("male", "female")}
+    if best[0] in sexes and len(set(sexes.values())) > 1:
+        raise several_columns(frame, list(sexes), counts=sought.counts)
     return best[0]
+
+
+def _first_numbers(frame: Frame, k: int) -> Array:
+    numbers = (parse(row[k].text.replace(",", "."), ".") for row in frame.rows[:_SAMPLE])
+    return np.array([number for number in numbers if number is not None])
 
 
 def _labels(frame: Frame, place: int) -> list[Cell]:
@@ -226,7 +239,7 @@ def _require_one_table(frame: Frame, labels: int, wanted: Sequence[int], sought:
     if 2 * len(repeated) <= len(counted):
         return
     others = [k for k in range(frame.width) if k != labels and k not in wanted]
-    others.sort(key=lambda k: (not words.is_one_of(frame.name(k), words.SEX_HEADERS), is_number(frame.rows[0][k].text)))
+    others.sort(key=lambda k: is_number(frame.rows[0][k].text))
     if where := one_table(frame, others, labels, counts=sought.counts):
         first, second = itertools.islice((row[labels] for row in frame.rows if row[labels].text == repeated[0]), 2)
         raise frame.error(

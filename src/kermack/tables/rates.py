@@ -20,7 +20,8 @@ from kermack.tables.sheet import Source
 from kermack.tables.totals import without_totals
 from kermack.tables.units import scaled
 
-_RATES = Sought(words.AGE_HEADERS | words.GROUP_HEADERS, {"x"}, rank_as_rates)
+# Whole numbers are more likely deaths or people than rates.
+_RATES = Sought(words.AGE_HEADERS | words.GROUP_HEADERS, {"x"}, rank_as_rates, plausible=lambda x: any(x != x.round()))
 
 
 def read_rates(
@@ -89,7 +90,9 @@ def understand_rates(
     widths = np.diff(np.where(np.isinf(edges), end, edges))[:count]
     pairs = pairs.only(range(count + (kind == "survivors")))
     _require_top_values(pairs, edges)
-    multiplier, notes = scaled(frame, pairs.unit_texts, factor, words.RATE_UNITS)
+    if kind == "survivors" and factor not in (None, 1):
+        raise frame.error("the rates come from ratios of survivors, so a factor would have no effect: remove it")
+    multiplier, notes = scaled(frame, pairs.unit_texts, 1 if kind == "survivors" else factor, words.RATE_UNITS)
     values = pairs.values()
     if kind == "chance":
         if notes and factor is None:
@@ -97,8 +100,8 @@ def understand_rates(
         rates = _from_chances(pairs, multiplier * values, edges, widths)
         notes += ("the values are chances of dying q, and the rates are -log(1 - q) / width",)
     elif kind == "survivors":
-        rates = _from_survivors(pairs, multiplier * values, edges, widths)
-        notes += ("the values are survivors l, and the rates are log(l / next l) / width",)
+        rates = _from_survivors(pairs, values, edges, widths)
+        notes = ("the values are survivors l, and the rates are log(l / next l) / width",)
     else:
         rates = multiplier * values
         if quantity is None:

@@ -20,6 +20,18 @@ Span = tuple[float, float]
 _ROUNDING = 0.005  # by which a total may miss the sum of its rounded parts; arbitrary
 _COINCIDENCE = 0.01  # the chance of an accidental sum, below which a sum is taken to be meant; arbitrary
 _ALL_AGES = "999"  # the US Census Bureau's code
+_MORE_WORDS_SUMMARIES = {
+    "median age",
+    "mean age",
+    "average age",
+    "age median",
+    "age moyen",
+    "durchschnittsalter",
+    "edad media",
+    "eta media",
+    "idade media",
+    "tfr",
+}
 
 
 def without_totals(pairs: Pairs, *, counts: bool, ages: bool = True) -> Pairs:
@@ -32,14 +44,15 @@ def without_totals(pairs: Pairs, *, counts: bool, ages: bool = True) -> Pairs:
     totals += [k for k in spans if counts and labels[k].text == _ALL_AGES and labels[k - 1].text != "998"]
     spans = {k: span for k, span in spans.items() if k not in totals}
     wider = _wider_classes(pairs, spans) if by_age else []
-    aside = {*totals, *unknown, *wider}
+    summaries = [k for k, label in enumerate(labels) if by_age and words.mentions(label.text, _MORE_WORDS_SUMMARIES)]
+    aside = {*totals, *unknown, *wider, *summaries}
     kept = [k for k in range(len(pairs.cells)) if k not in aside]
     if not kept:
         raise pairs.frame.error("there is only a total, and no classes", labels[0])
     if not counts or not labels:
         return pairs.only(kept).noting(*(f"{_row(labels[k])} is no class, and is left out" for k in sorted(aside)))
 
-    present = sorted([*kept, *filter(pairs.has_value, aside)])
+    present = sorted([*kept, *filter(pairs.has_value, aside.difference(summaries))])
     values = np.zeros(len(labels))
     values[present] = pairs.only(present).values(counts=True)
     if by_age:

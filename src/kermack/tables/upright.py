@@ -1,13 +1,15 @@
 """Turning a table so that it has a row for each label."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 from kermack import _vocabulary as words
 from kermack._labels import age_range
 from kermack.tables.advice import one_table
 from kermack.tables.columns import is_bookkeeping, rises
-from kermack.tables.frame import Frame, is_total
+from kermack.tables.frame import Frame, is_total, key
 from kermack.tables.numbers import is_number
 from kermack.tables.sheet import Cell
 
@@ -61,17 +63,29 @@ def describing_columns(frame: Frame) -> list[int]:
     return [k for k in range(frame.width) if describes(k)]
 
 
-def ages_down(frame: Frame, *, chosen: bool, counts: bool) -> Frame:
+def _naming_column(frame: Frame, describing: Sequence[int], asked: Sequence[object]) -> list[int]:
+    """The column whose cells name the rows, if there is one: best of all, one that holds the names `asked` for."""
+
+    def merit(k: int) -> tuple[bool, ...]:
+        names = Counter(key(row[k].text) for row in frame.rows)
+        holds = any(key(name) in names for name in asked if not (isinstance(name, int) and name <= len(frame.rows) + 1))
+        text, place = not is_number(frame.rows[0][k].text), words.mentions(frame.name(k), words.PLACE_HEADERS)
+        return holds, len(names) == len(frame.rows), text, bool(place)
+
+    return [max(describing[::-1], key=merit)] if describing else []
+
+
+def ages_down(frame: Frame, asked: Sequence[object], *, counts: bool) -> Frame:
     """The ages of the header as the first column, and each row as a column under its name."""
     describing = describing_columns(frame)
-    texts = [k for k in describing if not is_number(frame.rows[0][k].text)]
-    distinct = [k for k in (*texts[::-1], *describing) if len({row[k].text for row in frame.rows}) == len(frame.rows)]
-    if len(frame.rows) > 1 and len(describing) > 1 and not chosen:
-        candidates = sorted(describing, key=lambda k: (k not in texts, is_bookkeeping(frame, k)))
+    names = _naming_column(frame, describing, asked)
+    present = Counter(key(row[k].text) for row in frame.rows for k in names)
+    ambiguous = any(present[key(name)] > 1 for name in asked)
+    if len(frame.rows) > 1 and len(describing) > 1 and (not asked or ambiguous):
+        candidates = sorted(describing, key=lambda k: (is_number(frame.rows[0][k].text), is_bookkeeping(frame, k)))
         if where := one_table(frame, candidates, None, counts=counts):
-            raise frame.error(f"{len(frame.rows)} rows hold numbers: choose one, for example with {where}")
-    before = [k for k in (*distinct, *texts) if not any(age_range(cell.text) for cell in frame.header[:k])]
-    names = (before or distinct)[:1]
+            instead = "without column=, " if asked else ""
+            raise frame.error(f"{len(frame.rows)} rows hold numbers: choose {instead}for example with {where}")
     kept = [*names, *(k for k in range(frame.width) if k not in describing)]
     rows = [[row[k] for row in (frame.header, *frame.rows)] for k in kept]
     header: list[Cell] = [rows[0][0]._replace(text=""), *rows[0][1:]] if names else []
