@@ -143,3 +143,13 @@ def test_classes_that_share_their_limits_match_a_population_read_with_their_edge
 
 def test_the_reading_says_how_the_orientation_is_known():
     assert "columns, as 'age group of participant' says" in understand_contacts(StringIO(POLYMOD)).orientation
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_the_axis_names_that_pandas_prints_are_heeded(separator):
+    with pytest.warns(km.ModelWarning, match="turned"):
+        assert read(f"participant,{HEAD}contact\n{BODY}".replace(",", separator)) == WRITTEN.T.tolist()
+
+
+def test_totals_may_be_off_by_rounding_and_stand_beside_lower_limits():
+    assert read("age,0,5,Total\n0,0.1,0.1,0.3\n5,0,2,2\nTotal,0.1,2.1,2.3") == [[0.1, 0.1], [0, 2]]

@@ -7,11 +7,10 @@ from numpy.typing import ArrayLike
 
 from kermack import _checks as check
 from kermack._errors import ModelError
-from kermack._vocabulary import AGE_HEADERS, mentions
 from kermack.core.contacts import ContactMatrix
 from kermack.tables.columns import classes, note_age_unit
 from kermack.tables.frame import Frame, read_frame
-from kermack.tables.grid import Grid
+from kermack.tables.grid import Grid, names_ages
 from kermack.tables.long_matrix import read_long
 from kermack.tables.reading import Reading
 from kermack.tables.sheet import Source
@@ -89,7 +88,7 @@ def understand_contacts(
 
 
 def _in_classes(frame: Frame, grid: Grid, multiplier: float, edges: ArrayLike | None) -> ContactMatrix:
-    order, groups, found = classes(frame, grid.labels, "age" if mentions(grid.label_header, AGE_HEADERS) else "")
+    order, groups, found = classes(frame, grid.labels, "age" if names_ages(grid.label_header) else "")
     if found is not None:
         note_age_unit(frame, grid.label_header)
     values = grid.values[np.ix_(order, order)] if grid.labels else grid.values

@@ -9,7 +9,7 @@ import numpy as np
 from kermack._age_labels import age_range
 from kermack._checks import Array
 from kermack._errors import warn
-from kermack._vocabulary import TOTALS, is_one_of
+from kermack._vocabulary import AGE_HEADERS, TOTALS, is_one_of, mentions
 from kermack.tables.frame import Frame, is_total, key
 from kermack.tables.numbers import is_number
 from kermack.tables.sheet import Cell
@@ -40,6 +40,10 @@ def group_of(text: str) -> object:
     return age_range(text) or key(text)
 
 
+def names_ages(header: str) -> bool:
+    return "age" in key(header) or bool(mentions(header, AGE_HEADERS))
+
+
 def names_total(cell: Cell) -> bool:
     return is_total(cell) or is_one_of(cell.text, TOTALS)
 
@@ -48,7 +52,8 @@ def check_totals(frame: Frame, totals: Sequence[Total], cells: Sequence[Cell]) -
     """Warn of a total that does not fit the `cells` of the matrix, and return a note on the outcome."""
     if not totals:
         return ()
-    rounding = min(_rounding(cell.text) for cell in cells)
+    # A spreadsheet drops the zeros at the end of a number, so the longest shows how all were rounded.
+    rounding = min(filter(None, (_rounding(cell.text) for cell in cells)), default=0.0)
     for cell, value, parts, of_participants in totals:
         slack = _TOTAL_TOLERANCE * value + _rounding(cell.text)
         is_sum = abs(parts.sum() - value) <= slack + len(parts) * rounding

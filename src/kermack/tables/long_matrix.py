@@ -37,14 +37,16 @@ def read_long(frame: Frame, column: str | int | Sequence[str | int] | None, tran
     asked: Sequence[str | int | None] = (
         [column] if isinstance(column, str) or not isinstance(column, Sequence) else column
     )
-    taken = [value_column(frame, name, set(pair), _VALUES) for name in asked]
+    free = [k for k in range(frame.width) if k not in pair]
+    only = column is None and len(free) == 1
+    taken = free if only else [value_column(frame, name, set(pair), _VALUES) for name in asked]
     if not taken or len(set(taken)) < len(taken) or set(taken) & set(pair):
         raise frame.error(f"column= must name columns of values, each once, not {column!r}")
 
     labels = _labels(frame.column(participant))
     age_classes(frame, labels)  # a damaged label is a better explanation than the gap that it leaves
     i, j = (_places(frame, k, labels) for k in (participant, contact))
-    others = [k for k in range(frame.width) if k not in (*pair, *taken)]
+    others = [k for k in free if k not in taken]
     source = _row_of_each_pair(frame, i, j, labels, (participant, contact), others)
     count = len(labels)
     values, notes = np.zeros((count, count)), tuple[str, ...]()

@@ -26,6 +26,8 @@ def participants_in_columns(frame: Frame, value_columns: Collection[int], transp
     against = rows.get("participant") or columns.get("contact")
     if (text := columns.get("participant")) and not against:
         return True, f"the participants are in the columns, as {text!r} says"
+    if stacked := _names_in_corner(frame, beside):
+        halves = stacked
     if list(map(side_named, halves)) == ["contact", "participant"] and not against:
         warn(
             f"{frame.path}: by its corner, the rows are {halves[0].strip()!r} and the columns {halves[1].strip()!r}, "
@@ -38,6 +40,15 @@ def participants_in_columns(frame: Frame, value_columns: Collection[int], transp
     if against or side_named(against := halves[0]) == "participant":
         return False, f"the participants are in the rows, as {against!r} says"
     return False, "the participants are taken to be in the rows: the file does not say"
+
+
+def _names_in_corner(frame: Frame, beside: list[int]) -> list[str]:
+    """pandas prints the name of the columns at the start of the header, and that of the rows alone beneath it."""
+    first_row = frame.rows[0][0].row
+    above = [row.text for row in frame.passed_over if row.row in (first_row - 2, first_row - 1)]
+    if not above or side_named(above[-1]) != "contact" or not beside:
+        return []
+    return [above[-1], frame.name(beside[-1]) or (above[0].split() or [""])[0]]
 
 
 def _claims(frame: Frame, beside: list[int]) -> tuple[Claims, Claims]:

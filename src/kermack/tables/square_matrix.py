@@ -12,7 +12,7 @@ from kermack._checks import Array
 from kermack.tables.ages import age_classes
 from kermack.tables.columns import counts_up, rises
 from kermack.tables.frame import Frame
-from kermack.tables.grid import Grid, Total, check_totals, group_of, names_total, one_matrix
+from kermack.tables.grid import Grid, Total, check_totals, group_of, names_ages, names_total, one_matrix
 from kermack.tables.numbers import is_number
 from kermack.tables.orientation import participants_in_columns
 from kermack.tables.sheet import Cell
@@ -66,8 +66,10 @@ def _as_before_r(cell: Cell) -> Cell:
 def _is_header(frame: Frame) -> bool:
     """Whether a first row of numbers names the columns."""
     corner, *rest = frame.rows[0]
+    rest = [cell for cell in rest if not names_total(cell)]
+    count = sum(not names_total(row[0]) for row in frame.rows)
     if not is_number(corner.text) and age_range(corner.text) is None:
-        return len(frame.rows) == frame.width and rises(rest)
+        return count == len(rest) + 1 and rises(rest)
     return len(frame.rows) == frame.width + 1 and rises(frame.rows[0])
 
 
@@ -150,7 +152,7 @@ def _lined_up(frame: Frame, rows: list[Cell], columns: list[Cell], values: Array
     if rows and columns and all(is_number(cell.text) for cell in rows + columns):  # they may be numbered in any order
         i, j = (np.argsort(frame.numbers(cells), kind="stable") for cells in (rows, columns))
         values, rows, columns = values[np.ix_(i, j)], [rows[k] for k in i], [columns[k] for k in j]
-    if not words.mentions(frame.name(0), words.AGE_HEADERS):
+    if not names_ages(frame.name(0)):
         rows, columns = ([] if counts_up(cells) else cells for cells in (rows, columns))
     if not (rows and columns):
         return rows or columns, values
