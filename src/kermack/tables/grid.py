@@ -1,6 +1,6 @@
 """A contact matrix as its file lays it out, and the checking of its totals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,12 +48,12 @@ def names_total(cell: Cell) -> bool:
     return is_total(cell) or is_one_of(cell.text, TOTALS)
 
 
-def check_totals(frame: Frame, totals: Sequence[Total], cells: Sequence[Cell]) -> tuple[str, ...]:
-    """Warn of a total that does not fit the `cells` of the matrix, and return a note on the outcome."""
+def check_totals(frame: Frame, totals: Sequence[Total], texts: Iterable[str]) -> tuple[str, ...]:
+    """Warn of a total that does not fit the matrix, written as `texts`, and return a note on the outcome."""
     if not totals:
         return ()
     # A spreadsheet drops the zeros at the end of a number, so the longest shows how all were rounded.
-    rounding = min(filter(None, (_rounding(cell.text) for cell in cells)), default=0.0)
+    rounding = min(filter(None, map(_rounding, texts)), default=0.0)
     for cell, value, parts, of_participants in totals:
         slack = _TOTAL_TOLERANCE * value + _rounding(cell.text)
         is_sum = abs(parts.sum() - value) <= slack + len(parts) * rounding

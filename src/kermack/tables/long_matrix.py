@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack import _vocabulary as words
+from kermack._checks import Array
 from kermack._errors import warn
 from kermack._sides import side_named
 from kermack.tables.ages import age_classes
@@ -20,6 +21,7 @@ from kermack.tables.sheet import Cell
 
 _MOST_COLUMNS = 40  # a wider table is no long one; arbitrary
 _SPELLINGS = 4  # the ways in which a column may write each of its groups; arbitrary
+_PLAIN = {mark: re.compile(rf"\d{{1,15}}([{mark}]\d{{1,40}})?([eE]-\d{{1,3}})?", re.ASCII) for mark in ".,"}
 _VALUES = "|".join(
     [
         r"(mean )?(number of )?contacts|mean|(contact )?rate",
@@ -38,12 +40,13 @@ def read_long(frame: Frame, column: str | int | Sequence[str | int] | None, tran
         [column] if isinstance(column, str) or not isinstance(column, Sequence) else column
     )
     free = [k for k in range(frame.width) if k not in pair]
-    only = column is None and len(free) == 1
-    taken = free if only else [value_column(frame, name, set(pair), _VALUES) for name in asked]
+    numeric = [k for k in free if any(map(is_number, dict.fromkeys(frame.texts(k))))]
+    only = column is None and len(numeric) == 1
+    taken = numeric if only else [value_column(frame, name, set(pair), _VALUES) for name in asked]
     if not taken or len(set(taken)) < len(taken) or set(taken) & set(pair):
         raise frame.error(f"column= must name columns of values, each once, not {column!r}")
 
-    labels = _labels(frame.column(participant))
+    labels = _labels(_spellings(frame, participant))
     age_classes(frame, labels)  # a damaged label is a better explanation than the gap that it leaves
     i, j = (_places(frame, k, labels) for k in (participant, contact))
     others = [k for k in free if k not in taken]
@@ -51,14 +54,13 @@ def read_long(frame: Frame, column: str | int | Sequence[str | int] | None, tran
     count = len(labels)
     values, notes = np.zeros((count, count)), tuple[str, ...]()
     for k in taken:
-        cells = frame.column(k)
-        numbers = frame.numbers(cells)
+        numbers = _numbers(frame, k)
         part = numbers[source[:count, :count]]
         totals = [
-            Total(cells[r], numbers[r], part[:, j[r]] if i[r] == count else part[i[r]], i[r] == count)
+            Total(frame.rows[r][k], numbers[r], part[:, j[r]] if i[r] == count else part[i[r]], i[r] == count)
             for r in np.flatnonzero((i == count) != (j == count))
         ]
-        values, notes = values + part, notes + check_totals(frame, totals, cells)
+        values, notes = values + part, notes + check_totals(frame, totals, frame.texts(k))
     return Grid(
         labels,
         values,
@@ -68,6 +70,22 @@ def read_long(frame: Frame, column: str | int | Sequence[str | int] | None, tran
         frame.name(participant),
         notes,
     )
+
+
+def _spellings(frame: Frame, k: int) -> list[Cell]:
+    """The first cell with each of a column's texts."""
+    texts = frame.texts(k)
+    first = dict(zip(reversed(texts), reversed(range(len(texts))), strict=True))
+    return [frame.rows[r][k] for r in sorted(first.values())]
+
+
+def _numbers(frame: Frame, k: int) -> Array:
+    """As `Frame.numbers`, which is spared a column that leaves nothing to decide or to warn of."""
+    texts = frame.texts(k)
+    for mark in frame.decimal or ".,":
+        if not frame.remarks and all(map(_PLAIN[mark].fullmatch, texts)):
+            return np.array([float(text.replace(",", ".")) for text in texts])
+    return frame.numbers(frame.column(k))
 
 
 def _called(frame: Frame, k: int) -> str:
@@ -81,7 +99,7 @@ def _columns_of_groups(frame: Frame) -> tuple[int, int] | None:
         return None
     groups = {}
     for k in range(frame.width):
-        texts = {row[k].text for row in frame.rows}
+        texts = set(frame.texts(k))
         if len(texts) <= _SPELLINGS * math.sqrt(2 * count):
             groups[k] = set(map(group_of, texts))
     for a, b in combinations(groups, 2):
@@ -95,7 +113,7 @@ def _columns_of_groups(frame: Frame) -> tuple[int, int] | None:
 def _are_values(frame: Frame, a: int, b: int) -> bool:
     """Whether two columns are headed by groups that label the rows, as in square matrices one above another."""
     heads = {group_of(frame.name(k)) for k in (a, b)}
-    return len(heads) == 2 and any(heads <= set(map(group_of, {row[k].text for row in frame.rows})) for k in range(a))
+    return len(heads) == 2 and any(heads <= set(map(group_of, set(frame.texts(k)))) for k in range(a))
 
 
 def _sides(frame: Frame, first: int, second: int, transpose: bool) -> tuple[int, int, str]:
@@ -126,9 +144,8 @@ def _leaning(header: str, participant: frozenset[str], contact: frozenset[str]) 
 
 def _labels(cells: Sequence[Cell]) -> list[Cell]:
     """The first cell of each group: numbers in their order, and names as they come."""
-    spellings = {cell.text: cell for cell in reversed(cells)}
     first: dict[object, Cell] = {}
-    for cell in sorted(spellings.values(), key=lambda cell: (parse(cell.text, ".") or 0, cell.row)):
+    for cell in sorted(cells, key=lambda cell: (parse(cell.text, ".") or 0, cell.row)):
         if not names_total(cell):
             first.setdefault(group_of(cell.text), cell)
     return list(first.values())
@@ -136,13 +153,13 @@ def _labels(cells: Sequence[Cell]) -> list[Cell]:
 
 def _places(frame: Frame, k: int, labels: Sequence[Cell]) -> NDArray[np.intp]:
     """The number of each row's group in column k. A total has the number after the last."""
-    cells, number = frame.column(k), {group_of(cell.text): n for n, cell in enumerate(labels)}
+    number = {group_of(cell.text): n for n, cell in enumerate(labels)}
     place = {}
-    for text, cell in {cell.text: cell for cell in reversed(cells)}.items():
-        if not names_total(cell) and group_of(text) not in number:
-            raise frame.error(f"the group {text!r} is among the contacts, but not among the participants", cell)
-        place[text] = number.get(group_of(text), len(labels))
-    return np.array([place[cell.text] for cell in cells], dtype=np.intp)
+    for cell in _spellings(frame, k):
+        if not names_total(cell) and group_of(cell.text) not in number:
+            raise frame.error(f"the group {cell.text!r} is among the contacts, but not among the participants", cell)
+        place[cell.text] = number.get(group_of(cell.text), len(labels))
+    return np.array([place[text] for text in frame.texts(k)], dtype=np.intp)
 
 
 def _row_of_each_pair(

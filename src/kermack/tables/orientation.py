@@ -27,7 +27,7 @@ def participants_in_columns(frame: Frame, value_columns: Collection[int], transp
     if (text := columns.get("participant")) and not against:
         return True, f"the participants are in the columns, as {text!r} says"
     if stacked := _names_in_corner(frame, beside):
-        halves = stacked
+        halves, against = stacked, None
     if list(map(side_named, halves)) == ["contact", "participant"] and not against:
         warn(
             f"{frame.path}: by its corner, the rows are {halves[0].strip()!r} and the columns {halves[1].strip()!r}, "

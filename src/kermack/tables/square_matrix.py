@@ -42,7 +42,7 @@ def read_square(frame: Frame, transpose: bool) -> Grid:
         Total(cell, value, values[:, k] if is_below else values[k], is_below != turned)
         for (k, cell, is_below), value in zip(totals, numbers[len(cells) :], strict=True)
     ]
-    notes = left_out + check_totals(frame, stated, cells)
+    notes = left_out + check_totals(frame, stated, (cell.text for cell in cells))
     corner = frame.name(0) if skip else ""
     labels, values = _lined_up(frame, frame.column(0) if skip else [], frame.header[skip:], values)
     headers = dict.fromkeys(cell.text for row in (*whole.above, whole.header) for cell in row)
