@@ -73,32 +73,12 @@ def _require_meeting(frame: Frame, cells: Sequence[Cell], spans: list[Span], bar
         (lo, hi), following = spans[a], spans[b][0]
         if lo == following:
             raise frame.error(
-                f"the age {cells[b].text!r} is also in row {cells[a].row}. If the file holds several tables, "
-                f"{how_to_choose(frame, cells[a], cells[b])}",
+                f"the age {cells[b].text!r} is also in row {cells[a].row}. Remove one. If the file holds several "
+                "tables, give them the same labels and a column that tells them apart, for where= to choose by",
                 cells[b],
             )
         if not bare[a] and following != hi:
             raise frame.error(f"the age classes {cells[a].text!r} and {cells[b].text!r} do not meet", cells[b])
-
-
-def how_to_choose(frame: Frame, label: Cell, twin: Cell) -> str:
-    """Advice for a label that is there twice: a `where=` on the columns that tell the tables apart."""
-    rows = frame.rows
-    first = next((row for row in rows if label in row), None)
-    conditions = []
-    if first is not None and twin not in first and frame.header:
-        at = first.index(label)
-        for k, cell in enumerate(first):
-            kept = [row for row in rows if row[k].text == cell.text]
-            splits = k != at and 1 < len(kept) < len(rows) and len({row[at].text for row in kept}) > 1
-            if splits and frame.name(k) and (k < at or parse(cell.text, ".") is None or len(rows) % len(kept) == 0):
-                conditions.append(f'"{frame.name(k)}": "{cell.text}"')
-                rows = kept
-            if len({row[at].text for row in rows}) == len(rows):
-                break
-    if not conditions:
-        return "put each in a file or sheet of its own"
-    return f"choose one, as with where={{{', '.join(conditions)}}}"
 
 
 def _check_lower_limits(frame: Frame, cells: Sequence[Cell], lows: list[float], bare: list[bool]) -> None:

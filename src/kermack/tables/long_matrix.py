@@ -58,7 +58,7 @@ def read_long(frame: Frame, column: str | int | Sequence[str | int] | None, tran
         part = numbers[source[:count, :count]]
         totals = [
             Total(frame.rows[r][k], numbers[r], part[:, j[r]] if i[r] == count else part[i[r]], i[r] == count)
-            for r in np.flatnonzero((i == count) != (j == count))
+            for r in np.flatnonzero((i == count) != (j == count)).tolist()
         ]
         values, notes = values + part, notes + check_totals(frame, totals, frame.texts(k))
     return Grid(
@@ -174,7 +174,7 @@ def _row_of_each_pair(
     count, rows = len(labels), np.arange(len(i))
     source = np.full((count + 1, count + 1), len(rows), dtype=np.intp)
     np.minimum.at(source, (i, j), rows)
-    for r in np.flatnonzero(source[i, j] != rows)[:1]:
+    for r in np.flatnonzero(source[i, j] != rows)[:1].tolist():
         cell, earlier = frame.rows[r][pair[0]], frame.rows[source[i[r], j[r]]][0].row
         raise frame.error(f"this pair of groups is also in row {earlier}: {one_matrix(frame, pair, others)}", cell)
     for a, b in np.argwhere(source[:count, :count] == len(rows))[:1]:
