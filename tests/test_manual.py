@@ -9,7 +9,7 @@ from manual import OWN_FILES, PAGES, ROOT, blocks, commands
 
 import kermack as km
 from kermack.cli import main
-from kermack.scenario.kinds import KEYS
+from kermack.scenario.kinds import KINDS
 
 GUIDE = ROOT / "docs" / "own-data.md"
 
@@ -60,4 +60,4 @@ def test_the_guide_with_other_files(capsys, tmp_path, monkeypatch):
 
 def test_the_scenario_page_has_every_key():
     words = set(re.findall(r"[\w-]+", (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")))
-    assert {*KEYS, *(key for keys in KEYS.values() for key in keys)} <= words
+    assert {*KINDS, *(key for kind in KINDS.values() for key in kind.keys)} <= words
