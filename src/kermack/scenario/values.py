@@ -34,6 +34,7 @@ from kermack.tables.contacts import read_contacts
 from kermack.tables.readers import read_by_group, read_intervals, read_population, understand_rates
 
 _NEAR_ONE = 0.02  # by which rounded masses may miss 1; arbitrary
+_CONVERTED = ("the values are chances", "the values are survivors")  # how the notes of read_rates say so
 _MOST_TERMS = 50  # of a sum of kernels; arbitrary
 _KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
     "exponential": (kernels.Exponential, {"rate": number}),
@@ -165,9 +166,7 @@ def _rates_of_file(scope: Scope, fields: dict[str, Any], factor: float) -> Any:
         if factor == 1:
             raise
     else:
-        if factor != 1 and any(note.startswith("the values are survivors") for note in reading.notes):
-            raise ModelError("the rates come from ratios of survivors, so a factor would have no effect: remove it")
-        if not any(note.startswith("the values are chances") for note in reading.notes):
+        if not any(note.startswith(_CONVERTED) for note in reading.notes):
             return factor * reading.value
     return _read(scope, understand_rates, fields | {"factor": factor}).value
 
