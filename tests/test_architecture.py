@@ -18,6 +18,7 @@ LAYERS = [
     {"kernels"},
     {"core"},
     {"reproduction", "dynamics"},
+    {"compartments"},
     {"analysis", "tables"},
     {"scenario", "cases", "plot"},
     {"cli"},
@@ -78,6 +79,11 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     )
     assert {str(tmp_path / "kermack" / "__init__.py"), "0.691"} <= out
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_compartments_never_import_dynamics():
+    for path in (SOURCE / "compartments").rglob("*.py"):
+        assert not [name for name in imported(path) if name.startswith("kermack.dynamics")], path
 
 
 def test_the_parts_of_dynamics_do_not_import_each_other():

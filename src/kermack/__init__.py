@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from kermack import cases, kernels
     from kermack.analysis.critical import critical_value
     from kermack.analysis.sweep import Sweep, sweep
+    from kermack.compartments.model import CompartmentModel
+    from kermack.compartments.processes import Campaign, Dose, Infection, Inheritance
+    from kermack.compartments.profile import AgeProfile
+    from kermack.compartments.steady import AgeEquilibria
     from kermack.core.contacts import ContactMatrix, Population
     from kermack.core.mixing import balanced_contacts, proportionate_contacts
     from kermack.core.peaks import Peak
@@ -36,6 +40,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AgeEquilibria": "compartments.steady",
+    "AgeProfile": "compartments.profile",
+    "CompartmentModel": "compartments.model",
+    "Campaign": "compartments.processes",
+    "Dose": "compartments.processes",
+    "Infection": "compartments.processes",
+    "Inheritance": "compartments.processes",
     "critical_value": "analysis.critical",
     "Behavioural": "dynamics.endemic.model",
     "EndemicRun": "dynamics.endemic.model",
@@ -76,17 +87,24 @@ _HOMES = {
 }
 
 __all__ = [
+    "AgeEquilibria",
     "AgeOfInfection",
+    "AgeProfile",
     "AgeStructuredModel",
     "Asymptomatic",
     "Behavioural",
     "Birth",
+    "Campaign",
+    "CompartmentModel",
     "ContactMatrix",
     "ConvergenceError",
+    "Dose",
     "Elasticities",
     "EndemicRun",
     "Equilibria",
     "FinalSize",
+    "Infection",
+    "Inheritance",
     "ModelError",
     "ModelWarning",
     "MultiGroup",

@@ -13,18 +13,23 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, choice, warn
 from kermack.core.contract import Measure, Model, Question
-from kermack.kernels.base import Kernel
 from kermack.quadrature.chebyshev import merge_edges, rule
 from kermack.reproduction import cut_off, growth, questions
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.elasticity import Elasticities
-from kermack.reproduction.processes import Process, Rate, Transition, Transmission, age_factor, is_opaque, rate_of
+from kermack.reproduction.processes import (
+    Process,
+    Transition,
+    Transmission,
+    age_factor,
+    is_opaque,
+    known_ages,
+    named_apart,
+    rate_of,
+)
 from kermack.reproduction.result import NextGeneration
 from kermack.reproduction.solver import RTOL, Estimate, Solver, evaluate
 from kermack.reproduction.survey import Survey
-
-_NARROW = 2e-3  # of its age: a few times the spacing of the probes
-_BUMP = 1e-14  # of a kernel's mass; less is rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +66,10 @@ class AgeStructuredModel(Model):
         breakpoints = np.unique(check.array("breakpoints", self.breakpoints, ndim=1))
         if breakpoints.size and breakpoints[-1] > max_age:
             raise ModelError(f"breakpoints has the age {breakpoints[-1]:g}, beyond max_age={max_age:g}")
-        check.store(self, max_age=max_age, processes=_named_apart(given), breakpoints=tuple(breakpoints.tolist()))
+        check.store(self, max_age=max_age, processes=named_apart(given), breakpoints=tuple(breakpoints.tolist()))
+        for process in self.processes:
+            if isinstance(process, Transition) and process.over_time is not None:
+                raise ModelError(f"{process.name} has over_time, which only a CompartmentModel takes")
         _question_dead_ends(self.processes)
         ages = (max_age if max_age < math.inf else 1.0) * rule(16).nodes
         for process in self.processes:  # most bad rates show here, at the line that made them
@@ -211,16 +219,6 @@ class AgeStructuredModel(Model):
         return "" if estimate.value else "no counted case ever leads to another"
 
 
-def known_ages(rate: Rate) -> Array:
-    """Where a rate says that it is rough: its breakpoints, and a kernel's bumps that probes might miss."""
-    ages = np.array(getattr(rate, "breakpoints", ()), dtype=float)
-    if not isinstance(rate, Kernel):
-        return ages
-    knots = rate._knots
-    narrow = (np.diff(knots) < _NARROW * knots[1:]) & (np.diff(rate.cumulative(knots)) > _BUMP * rate.integral)
-    return np.concatenate([ages, knots[:-1][narrow], knots[1:][narrow]])
-
-
 def _question_dead_ends(processes: Sequence[Process]) -> None:
     """Compartments need no declaring, so a slip in a name would make a new one in silence."""
     sources = {p.source.casefold(): p.source for p in processes}
@@ -229,15 +227,3 @@ def _question_dead_ends(processes: Sequence[Process]) -> None:
         for meant in get_close_matches(plain, sources, n=1, cutoff=0.8):
             if meant == plain or meant.rstrip(digits) != plain.rstrip(digits):  # stage1 and stage2 are no slip
                 warn(f"nothing happens in the compartment {name!r}. Did you mean {sources[meant]!r}?")
-
-
-def _named_apart(processes: Sequence[Process]) -> tuple[Process, ...]:
-    """Number the repeats of a name, so that each process can be looked up by it."""
-    named: dict[str, Process] = {}
-    for process in processes:
-        name, count = process.name, 1
-        while name in named:
-            count += 1
-            name = f"{process.name} ({count})"
-        named[name] = process if count == 1 else replace(process, name=name)
-    return tuple(named.values())

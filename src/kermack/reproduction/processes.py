@@ -1,7 +1,8 @@
 """The three things that happen to an infected person: moving on, infecting others, bearing infected young."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,10 +10,15 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
+from kermack.core.over_time import Factor, as_factor
+from kermack.kernels.base import Kernel
 from kermack.kernels.function import as_kernel, is_distribution
 from kermack.kernels.steps import Steps
 
 Rate: TypeAlias = float | Steps | Callable[..., Any]
+
+_NARROW = 2e-3  # of its age: a few times the spacing of the probes
+_BUMP = 1e-14  # of a kernel's mass; less is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +30,7 @@ class Transition:
         target: The compartment entered, or None for recovery or death.
         rate: A number, `Steps`, a kernel or a function of age.
         name: What results and errors call this process.
+        over_time: A factor by calendar time: a function, or `Steps`.
 
     >>> Transition("latent", "acute", 6.0).name
     'Transition latent -> acute'
@@ -33,9 +40,12 @@ class Transition:
     target: str | None
     rate: Rate
     name: str = field(default="", kw_only=True)
+    over_time: Factor | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _validate(self, ages=1)
+        if self.over_time is not None:
+            check.store(self, over_time=as_factor(f"the over_time of {self.name}", self.over_time))
         if self.source == self.target:
             raise ModelError(f"{self.name} leads nowhere: give another target, or None for removal")
 
@@ -166,3 +176,36 @@ def age_factor(process: Process, ages: Array) -> Array:
 def is_opaque(rate: Rate) -> bool:
     """Whether only sampling can tell where the rate is rough."""
     return callable(rate) and not isinstance(rate, Steps)
+
+
+def known_ages(rate: Rate) -> Array:
+    """Where a rate says that it is rough: its breakpoints, and a kernel's bumps that probes might miss."""
+    ages = np.array(getattr(rate, "breakpoints", ()), dtype=float)
+    if not isinstance(rate, Kernel):
+        return ages
+    knots = rate._knots
+    narrow = (np.diff(knots) < _NARROW * knots[1:]) & (np.diff(rate.cumulative(knots)) > _BUMP * rate.integral)
+    return np.concatenate([ages, knots[:-1][narrow], knots[1:][narrow]])
+
+
+def named_apart(processes: Sequence[Any]) -> tuple[Any, ...]:
+    """Number the repeats of a name, so that each process can be looked up by it."""
+    named: dict[str, Any] = {}
+    for process in processes:
+        name, count = process.name, 1
+        while name in named:
+            count += 1
+            name = f"{process.name} ({count})"
+        named[name] = process if count == 1 else replace(process, name=name)
+    return tuple(named.values())
+
+
+def scaled(rate: Rate, factor: float) -> Rate:
+    """A rate of one age or two, times a number."""
+    if isinstance(rate, Steps | Kernel) or not callable(rate):
+        return rate * factor
+    return rate if factor == 1 else partial(_times, factor, rate)
+
+
+def _times(factor: float, rate: Callable[..., Any], *ages: Array) -> Any:
+    return factor * rate(*ages)

@@ -6,6 +6,7 @@ by block forward substitution: each strongly connected set of them after the set
 Invariant: x is continuous, as what leaves one piece enters the next.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack.numerics.perron import irreducible_blocks
-from kermack.quadrature.chebyshev import rule
+from kermack.quadrature.chebyshev import Rule, rule
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Transport:
     widths: Array  # (pieces,)
     delta: dict[tuple[int, int], Array]  # (target, source) -> (pieces, nodes); has every diagonal entry
     compartments: int
+    rule: Callable[[int], Rule] = rule  # the nodes of each piece; the adjoint needs them to be symmetric
 
     def adjoint(self) -> "Transport":
         """The transposed equation, with age running backwards."""
@@ -36,7 +38,7 @@ class Transport:
         (compartments, pieces, nodes, compartments + k), and at the far end of each piece.
         """
         m, pieces, n, _ = sources.shape
-        integrate = self.widths[:, None, None] * rule(n).integration
+        integrate = self.widths[:, None, None] * self.rule(n).integration
         slope = np.concatenate([np.zeros((m, pieces, n, m)), sources], axis=3)
         entering = np.eye(m, slope.shape[3])
         x = np.empty_like(slope)
@@ -55,7 +57,9 @@ class Transport:
             for (i, j), rate in self.delta.items():
                 if j in place:
                     slope[i] += rate[..., None] * x[j]
-        leaving = entering[:, None] + self.widths[:, None] * (rule(n).weights @ slope)
+        if self.rule(n).nodes[-1] == 1:  # no sum is needed, and a fast decay would be lost in its rounding
+            return x, x[:, :, -1].swapaxes(0, 1)
+        leaving = entering[:, None] + self.widths[:, None] * (self.rule(n).weights @ slope)
         return x, leaving.swapaxes(0, 1)
 
     def solve(self, source: Array, initial: Array) -> Array:

@@ -1,0 +1,122 @@
+"""The ages of a model: cells on which every rate is smooth and, with no last age, an open class after them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError
+from kermack.compartments.description import Description
+from kermack.compartments.processes import Dose, Infection
+from kermack.quadrature.chebyshev import merge_edges
+from kermack.reproduction.processes import (
+    Birth,
+    Process,
+    Rate,
+    Transition,
+    Transmission,
+    is_opaque,
+    known_ages,
+    sample,
+)
+from kermack.reproduction.survey import survey
+
+_SCAN = np.geomspace(1e-6, 1e12, 8000)  # ages at which a function is looked at, to see where it stops changing
+_SETTLED = 1e-13  # the relative change of a rate, times the share who live to see it, that counts as none
+_JUST_AFTER = 1 + 1e-12  # clear of a jump at an edge, in spite of rounding
+
+
+@dataclass(frozen=True)
+class Ages:
+    """What `survey_ages` returns.
+
+    Attributes:
+        cells: Edges from 0, which include every class limit and the age of every dose. If age never matters, just 0.
+        is_open: Whether people live on beyond the last edge. No rate changes there, so the totals obey an ODE.
+        degrees: For each `Infection` whose rate is a function, by name: the nodes that it needs on a cell.
+        creases: For those that jump or kink along lines a - s = constant, by name: the constants.
+        error: The relative effect of the roughness that is left.
+    """
+
+    cells: Array
+    is_open: bool
+    degrees: dict[str, int]
+    creases: dict[str, Array]
+    error: float
+
+    @property
+    def beyond(self) -> float:
+        """An age that stands for all those of the open class."""
+        return max(float(self.cells[-1]) * _JUST_AFTER, float(np.finfo(float).tiny))
+
+    def sample(self, name: str, rate: Rate, ages: Array) -> Array:
+        """A rate of one age. In the open class it keeps the value with which that begins."""
+        return sample(name, rate, np.minimum(ages, self.beyond) if self.is_open else ages)
+
+
+def survey_ages(model: Description, rtol: float) -> Ages:
+    """Find where the rates jump, and cut the ages until they are resolved well within `rtol`."""
+    infections = model.each(Infection)
+    declared = np.concatenate(
+        [
+            model.breakpoints,
+            [dose.age for dose in model.each(Dose)],
+            *map(known_ages, model.rates_by_age.values()),
+            *(known_ages(p.rate) if p.contacts is None else p.contacts.edges for p in infections),
+        ]
+    )
+    is_open = model.max_age == math.inf
+    declared = declared[declared < model.max_age]
+    end = max(declared.max(initial=0), _age_of_last_change(model)) if is_open else model.max_age
+    if end == 0:
+        return Ages(np.zeros(1), True, {}, {}, 0.0)
+
+    # The survey reads linear processes, so each rate is lent to one. A hazard's error counts absolutely.
+    hazards = {"mortality", *(f"the rate of {p.name}" for p in model.each(Transition))}
+    lent: list[Process] = []
+    for name, rate in model.rates_by_age.items():
+        name_only = name.removeprefix("the rate of ")
+        lent.append(
+            Transition("a", None, rate, name=name_only) if name in hazards else Birth("a", "a", rate, name=name)
+        )
+    lent += [Transmission("a", "a", p.rate, name=p.name) for p in infections if is_opaque(p.rate)]
+    result = survey(lent, merge_edges(np.array([0, end]), declared), rtol)
+    degrees = {process.name: degree for process, degree in result.degrees.items()}
+    creases = {process.name: offsets for process, offsets in result.creased.items()}
+    return Ages(result.cells, is_open, degrees, creases, result.error)
+
+
+def _age_of_last_change(model: Description) -> float:
+    """With no last age: the age beyond which the functions of age are constant, or hardly anyone is alive."""
+    functions = {name: rate for name, rate in model.rates_by_age.items() if is_opaque(rate)}
+    of_two_ages = [p for p in model.each(Infection) if is_opaque(p.rate)]
+    if not functions and not of_two_ages:
+        return 0.0
+
+    def scanned(name: str, rate: Rate) -> Array:
+        return check.on_arrays(name, rate, _SCAN) if callable(rate) else np.full(len(_SCAN), rate)
+
+    with np.errstate(all="ignore"):  # a function may fail at ages that nobody reaches
+        deaths = np.zeros((len(model.compartments), len(_SCAN))) + scanned("mortality", model.mortality)
+        for process in model.each(Transition):
+            if process.target is None and not callable(process.over_time):
+                factor = 1.0 if process.over_time is None else process.over_time
+                deaths[model.number_of(process.source)] += factor * scanned(process.name, process.rate)
+        least_hazard = np.nan_to_num(deaths.min(axis=0), nan=0.0, posinf=math.inf)
+        alive = np.exp(-np.cumsum(np.append(0, least_hazard[:-1] * np.diff(_SCAN))))
+        changing = {p.name: alive > _SETTLED for p in of_two_ages}
+        for name, rate in functions.items():
+            values = scanned(name, rate)
+            later = values[alive > _SETTLED][-1]
+            size = np.fmax(np.nanmax(values * alive), values)
+            changing[name] = (alive > _SETTLED) & ~(alive * np.abs(values - later) <= _SETTLED * size)
+    for name, mask in changing.items():
+        if mask[-len(_SCAN) // 18 :].any():  # the last decade
+            raise ModelError(
+                f"max_age is infinite, but {name} keeps changing with age while people stay alive: "
+                "give a mortality, or a finite max_age"
+            )
+    anywhere = np.flatnonzero(np.any(list(changing.values()), axis=0))
+    return float(_SCAN[anywhere[-1] + 1]) if anywhere.size else 0.0

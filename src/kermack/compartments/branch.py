@@ -1,0 +1,195 @@
+"""The branch of endemic states that leaves R0 = 1, by pseudo-arclength continuation.
+
+Transmission is multiplied by a factor kappa, so that the states solve u = kappa G(u). The branch begins where that
+gives R0 = 1. It is followed round its folds until the forces exceed any that the model can exert, and its states are
+where it crosses kappa = 1. A step predicts along the tangent, and Newton's method corrects across it.
+
+Invariant: the forces that infect are positive, since the unknowns are their logarithms. That also removes the
+disease-free state as a solution, and lets forces that differ by many orders of magnitude be followed together.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError
+from kermack.compartments.processes import Infection
+from kermack.compartments.sweep import Sweeper, Swept
+from kermack.numerics.perron import Perron
+
+# Every force gets this share of the others, so that a part of the model which can sustain itself is always seeded.
+_SEED = 1e-14
+_FIRST_HAZARD = 1e-11  # the lifetime chance of infection at which the branch is joined
+_ON_THRESHOLD = 1e-10  # log kappa is not known better than this
+_LAST_FORCE = 2.0  # relative to that with everyone infectious; above 1, as infection may change who is alive
+_LONGEST_STEP, _SHORTEST_STEP = 8.0, 1e-6  # in the logarithm of the force that changes most
+_USUAL_STEP = 1.25  # the longest once infection depletes the susceptibles, so that no pair of folds is stepped over
+_LINEAR_HAZARD = 1e-2  # below it the branch is as good as straight
+_NEWTON_STEPS, _MOST_STEPS = 12, 2000  # arbitrary
+_CONVERGED = 1e-7  # a Newton step this short leaves its square as the error
+_FAR_OFF = 0.05  # but one this short will do while kappa is far from 1 (arbitrary)
+
+
+@dataclass(frozen=True)
+class _Point:
+    y: Array  # log(u / cap) for the forces that infect, u / cap for the rest, and then log kappa
+    tangent: Array  # its largest entry is 1 in size
+    infected: float  # the share
+
+    @property
+    def height(self) -> float:
+        return float(self.y[-1])
+
+
+class _Branch:
+    def __init__(self, sweeper: Sweeper, disease_free: Swept) -> None:
+        self.sweeper, self.free = sweeper, disease_free
+        caps, infects, horizontal = (np.zeros(sweeper.size, dtype=kind) for kind in (float, bool, bool))
+        living = disease_free.x.sum(axis=0)
+        for one in sweeper.sampled:
+            everyone = np.max(list(one.weights.values()), axis=0) * living
+            caps[one.span] = one.mixing @ (one.read(everyone) / one.living(disease_free.x))
+            infects[one.span] = sweeper.model.infects(one.force.process)
+            horizontal[one.span] = isinstance(one.force.process, Infection)
+        self.active = caps > 0
+        self.caps, self.infects = caps[self.active], infects[self.active]
+        self.horizontal = horizontal[self.active]
+        self.scaled = self.infects & self.horizontal
+        self.mean_life = float(np.sum(living * sweeper.weights) / living.max())
+
+    def amplitudes(self, y: Array) -> Array:
+        u = np.zeros(self.sweeper.size)
+        u[self.active] = self.caps * np.where(self.infects, np.exp(np.minimum(y[:-1], _LONGEST_STEP)), y[:-1])
+        return u
+
+    def hazard(self, y: Array) -> float:
+        """A rough upper limit of the chance of infection over a life."""
+        forces = self.amplitudes(y)[self.active] * np.where(self.horizontal, self.mean_life, 1)
+        return float(forces[self.infects].max())
+
+    def first(self) -> _Point | None:
+        """The branch where it is still a multiple of the eigenvector of R0. None if nobody infects anybody."""
+        jacobian = self._relative(self.sweeper.jacobian(self.free))[np.ix_(self.infects, self.infects)]
+        perron = Perron(np.maximum(jacobian, 0))
+        if not perron.root.value > 0:
+            return None
+        vertical = ~self.horizontal[self.infects]
+        if Perron(jacobian[np.ix_(vertical, vertical)]).root.value >= min(1, perron.root.value) * (1 - _CONVERGED):
+            self.scaled = self.infects  # the rest would not bring R0 to 1
+        shape = perron.right()
+        y = np.append(self.free.u[self.active] / self.caps, -math.log(perron.root.value))
+        y[:-1][self.infects] = np.log(shape + _SEED * shape.sum())
+        up = np.append(self.infects, False).astype(float)
+        y += up * math.log(_FIRST_HAZARD / self.hazard(y))
+        across = np.zeros(len(y))
+        across[np.flatnonzero(self.infects)[shape.argmax()]] = 1
+        point = self.correct(y, across, _FIRST_HAZARD, patience=5 * _NEWTON_STEPS)
+        if point is None:
+            raise ConvergenceError("the branch of endemic states could not be started from R0 = 1")
+        return point
+
+    def _relative(self, jacobian: Array) -> Array:
+        return jacobian[np.ix_(self.active, self.active)] * self.caps / self.caps[:, None]
+
+    def _linearised(self, y: Array, infected: float) -> tuple[Array, Array, float]:
+        """The residual of the fixed point, its derivative by y, and the share infected."""
+        swept = self.sweeper.sweep(self.amplitudes(y), infected)
+        w, exerted = swept.u[self.active] / self.caps, swept.exerted[self.active] / self.caps
+        factor = np.where(self.scaled, math.exp(y[-1]), 1.0)
+        exerted = factor * np.where(self.infects, np.maximum(exerted, 0), exerted)
+        by_w = factor[:, None] * self._relative(self.sweeper.jacobian(swept))
+        by_w += _SEED * np.outer(self.infects, self.infects)
+        image = exerted + _SEED * w[self.infects].sum() * self.infects
+        divisor = np.where(self.infects, image, 1)
+        by_y = by_w * np.where(self.infects, w, 1) / divisor[:, None] - np.eye(len(w))
+        residual = np.where(self.infects, np.log(divisor), image) - y[:-1]
+        return residual, np.column_stack([by_y, self.scaled * exerted / divisor]), self.sweeper.infected_share(swept)
+
+    def correct(self, y: Array, across: Array, infected: float, patience: int = _NEWTON_STEPS) -> _Point | None:
+        """Newton's method on the plane through y at right angles to `across`. None if it does not converge."""
+        for _ in range(patience):
+            with np.errstate(all="ignore"):
+                try:
+                    residual, derivative, infected = self._linearised(y, infected)
+                    known = np.column_stack([np.append(-residual, 0), np.append(0 * residual, 1)])
+                    step, tangent = np.linalg.solve(np.vstack([derivative, across]), known).T
+                except (np.linalg.LinAlgError, OverflowError):
+                    return None
+            length = np.abs(step).max()
+            if not math.isfinite(length):
+                return None
+            y = y + step / max(length / _USUAL_STEP, 1)
+            # A force near the seed has little but rounding in it, and moves nobody.
+            matters = np.append(np.exp(np.where(self.infects, y[:-1] - y[:-1][self.infects].max(), 0)), 1) ** 0.5
+            length = np.abs(step * matters).max()
+            if length < _CONVERGED or (length < _FAR_OFF and length**2 < _FAR_OFF**2 * abs(y[-1])):
+                return _Point(y, tangent / np.abs(tangent).max(), infected)
+        return None
+
+    def crossing(self, a: _Point, b: _Point) -> Array:
+        """The amplitudes at kappa = 1 between two points, by regula falsi along the branch (the Illinois variant)."""
+        heights = [a.height, b.height]
+        across, ends, kept = b.y - a.y, [a, b], None
+        for _ in range(_MOST_STEPS):
+            share = heights[0] / (heights[0] - heights[1])
+            guess = ends[0].y + share * (ends[1].y - ends[0].y)
+            point = self.correct(guess, across, ends[0].infected)
+            if point is None:
+                break
+            # From here Newton's method at kappa = 1 cannot reach another state.
+            if abs(point.height) <= max(
+                _FAR_OFF**2 * abs(point.tangent[-1]) * np.abs(across).max(), _ON_THRESHOLD / 100
+            ):
+                return self.amplitudes(point.y)
+            side = int(point.height * heights[1] > 0)
+            ends[side], heights[side] = point, point.height
+            if kept == 1 - side:
+                heights[kept] /= 2
+            kept = 1 - side
+        raise ConvergenceError("an endemic state was bracketed, but Newton's method did not reach it")
+
+
+def _is_clear(a: _Point, b: _Point, length: float) -> bool:
+    """Whether the step is short enough to tell how often kappa crosses 1, by the cubic through its ends."""
+    rise, first, last = b.height - a.height, length * a.tangent[-1], length * b.tangent[-1]
+    bulge = abs(last - first) / 4 + abs(rise - (first + last) / 2)
+    if bulge < _ON_THRESHOLD:
+        return True
+    if a.height * b.height > 0:
+        monotone = min(first * rise, last * rise) > 0 and max(abs(first), abs(last)) < 3 * abs(rise)
+        return bool(monotone or 2 * bulge < min(abs(a.height), abs(b.height)))
+    return bool(min(first * rise, last * rise) > 0 and max(abs(first), abs(last)) < 3 * abs(rise))
+
+
+def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
+    """The amplitudes of each endemic state, roughly, in the order in which the branch meets them."""
+    branch = _Branch(sweeper, disease_free)
+    here = branch.first() if branch.infects.any() else None
+    if here is None:
+        return []
+    states: list[Array] = []
+    length, has_left = _LONGEST_STEP, False
+    for _ in range(_MOST_STEPS):
+        if here.y[:-1][branch.infects].max() > math.log(_LAST_FORCE):
+            return states
+        length = min(length, max(_USUAL_STEP, math.log(_LINEAR_HAZARD / branch.hazard(here.y))))
+        guess = here.y + length * here.tangent
+        there = branch.correct(guess, here.tangent, min(here.infected * math.exp(length), 1.0))
+        strayed = math.inf if there is None else np.abs(there.y - guess).max() / length
+        if there is None or not (strayed < 0.5 and _is_clear(here, there, length)):
+            if length > _SHORTEST_STEP:
+                length /= 2
+                continue
+            if there is None:
+                break
+        # A branch that starts at kappa = 1, to within rounding, has no state there.
+        has_left = has_left or abs(here.height) > _ON_THRESHOLD
+        if has_left and (here.height > 0) != (there.height > 0):
+            states.append(branch.crossing(here, there))
+        here, length = there, min(2 * length, _LONGEST_STEP)
+    raise ConvergenceError(
+        f"the branch of endemic states could not be followed beyond a prevalence of {here.infected:.3g}, "
+        f"which it has at {math.exp(here.height):.4g} times this transmission"
+    )

@@ -1,0 +1,140 @@
+"""The infected compartments, linearised at the disease-free state, as an `AgeStructuredModel`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack.compartments.processes import Dose, Infection, Inheritance
+from kermack.compartments.steady import Equilibrium
+from kermack.compartments.sweep import Sampled, coverage, force_at
+from kermack.core.over_time import constant
+from kermack.kernels.steps import Steps
+from kermack.quadrature.chebyshev import merge_edges
+from kermack.reproduction.model import AgeStructuredModel
+from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission, is_opaque, sample
+
+# The linear engine has no jumps, so a dose to the infected is a transition over this share of its age.
+_SLIVER = 2.0**-40
+_EVERYONE = 40.0  # e-folds, for a coverage of 1
+
+
+@dataclass(frozen=True)
+class _Product:
+    """A number times functions of age. Unlike a lambda, it can be pickled."""
+
+    factor: float
+    rates: dict[str, Rate]
+
+    def __call__(self, ages: Array) -> Array:
+        return self.factor * np.prod([sample(name, x, np.asarray(ages)) for name, x in self.rates.items()], axis=0)
+
+
+def _product(factor: float, rates: dict[str, Rate]) -> Rate:
+    """The product in its simplest form, since numbers and `Steps` are quicker than functions."""
+    factor *= math.prod(rate for rate in rates.values() if not callable(rate))
+    varying: dict[str, Rate] = {name: rate for name, rate in rates.items() if callable(rate)}
+    if not varying:
+        return factor
+    if len(varying) == 1:
+        (only,) = varying.values()
+        if isinstance(only, Steps) or factor == 1:
+            return only * factor if isinstance(only, Steps) else only
+    return _Product(factor, varying)
+
+
+def _weighted(name: str, rate: Rate, weight: Rate, a: Array, s: Array) -> Array:
+    return sample(f"the rate of {name}", rate, *np.broadcast_arrays(a, s)) * sample(
+        f"a weight in {name}", weight, np.asarray(s)
+    )
+
+
+def _with_weight(name: str, rate: Rate, weight: Rate) -> Rate:
+    """rate(a, s) weight(s), for a weight that depends on age."""
+    if is_opaque(rate) or is_opaque(weight):
+        return partial(_weighted, name, rate, weight)
+    edges = merge_edges(np.zeros(1), *(np.array(x.breakpoints) for x in (rate, weight) if isinstance(x, Steps)))
+    return Steps(np.append(edges, math.inf), _weighted(name, rate, weight, edges[:, None], edges))
+
+
+def linearised(free: Equilibrium) -> AgeStructuredModel:
+    sweeper, model = free.sweeper, free.sweeper.model
+    forces = {one.force.process.name: one for one in sweeper.sampled}
+    processes: list[Process] = []
+    for process in model.processes:
+        if isinstance(process, Infection) and model.infects(process):
+            processes += _transmissions(free, forces[process.name])
+        elif isinstance(process, Inheritance) and model.infects(process):
+            processes += _births(free, forces[process.name])
+        elif process.source in model.infected and (rate := _rate_of_leaving(free, process, forces)) is not None:
+            target = process.target if process.target in model.infected else None
+            processes.append(Transition(process.source, target, rate, name=process.name))
+    has_deaths = callable(model.mortality) or model.mortality > 0
+    if has_deaths or not processes:
+        processes += [Transition(name, None, model.mortality, name=f"death of {name}") for name in model.infected]
+    # The susceptibles are a piecewise polynomial, which is smooth between the cells to rounding.
+    cells = sweeper.ages.cells
+    return AgeStructuredModel(model.max_age, processes, cells[cells < model.max_age].tolist())
+
+
+def _rate_of_leaving(free: Equilibrium, process: object, forces: dict[str, Sampled]) -> Rate | None:
+    """The rate at which a process moves the infected while they are rare, or None if it does not."""
+    if isinstance(process, Transition):
+        return _product(constant(process.over_time), {f"the rate of {process.name}": process.rate})
+    if isinstance(process, Infection):
+        one = forces[process.name]
+        amplitudes = free.swept.u[one.span]
+        return partial(force_at, one.force, amplitudes) if amplitudes.any() else None
+    if isinstance(process, Dose) and process.age > 0:
+        earlier = [dose for dose in free.sweeper.model.each(Dose) if dose.age == process.age].index(process)
+        lo, hi = process.age * (1 + _SLIVER * np.array([earlier + 1, earlier + 2]))
+        folds = -math.log1p(-coverage(process)) if coverage(process) < 1 else _EVERYONE
+        return Steps([lo, hi], [folds / (hi - lo)])
+    return None
+
+
+def _name(process: Infection | Inheritance, compartment: str) -> str:
+    return process.name if len(process.by) == 1 else f"{process.name} from {compartment}"
+
+
+def _transmissions(free: Equilibrium, one: Sampled) -> list[Process]:
+    process = one.force.process
+    assert isinstance(process, Infection)
+    rate = process.rate
+    if rate is None:
+        rate = Steps(one.force.edges, one.force.mixing / one.living(free.swept.x))
+    susceptibles: Callable[[Array], Array] = partial(free.profile.people, process.source)
+    by_age = {"the susceptibles": susceptibles, f"the susceptibility of {process.name}": process.susceptibility}
+    transmissions: list[Process] = []
+    for compartment, weight in process.by.items():
+        factor = constant(process.over_time) * (1.0 if callable(weight) else weight)
+        transmissions.append(
+            Transmission(
+                compartment,
+                process.target,
+                _with_weight(process.name, rate, weight) if callable(weight) else rate,
+                process.route,
+                susceptibility=_product(factor, by_age),
+                name=_name(process, compartment),
+            )
+        )
+    return transmissions
+
+
+def _births(free: Equilibrium, one: Sampled) -> list[Process]:
+    """A birth dose that is listed later may move the infected newborns on, so they can enter several compartments."""
+    process, model = one.force.process, free.sweeper.model
+    assert isinstance(process, Inheritance)
+    per_chance = free.swept.newborn_response[:, one.span.start] * constant(process.over_time) / one.living(free.swept.x)
+    entering = {name: per_chance[model.number_of(name)] for name in model.infected}
+    targets = [name for name in entering if entering[name] > 0] or [process.target]
+    births: list[Process] = []
+    for target in targets:
+        for compartment, weight in process.by.items():
+            rates = {f"the fertility of {process.name}": process.fertility, f"a weight in {process.name}": weight}
+            rate = _product(float(entering[target]), rates)
+            births.append(Birth(compartment, target, rate, process.route, name=_name(process, compartment)))
+    return births

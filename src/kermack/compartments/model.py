@@ -1,0 +1,160 @@
+"""The nonlinear model with compartments by age."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+from kermack import _checks as check
+from kermack._errors import ModelError
+from kermack.compartments import linear, questions
+from kermack.compartments.description import RUN_RTOL, Description
+from kermack.compartments.processes import Infection
+from kermack.compartments.profile import AgeProfile
+from kermack.compartments.steady import AgeEquilibria, Steady
+from kermack.core.contract import Measure, Model, Question
+from kermack.core.stability import Stability
+from kermack.reproduction.elasticity import Elasticities
+from kermack.reproduction.model import AgeStructuredModel
+from kermack.reproduction.processes import Birth, Transmission, scaled
+from kermack.reproduction.result import NextGeneration
+from kermack.reproduction.solver import RTOL
+
+if TYPE_CHECKING:
+    from kermack.compartments.projection import Projection
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CompartmentModel(Description, Model):
+    """A population in compartments, by age and over time.
+
+    One description gives the reproduction numbers, the endemic states, their stability and projections.
+
+    Args:
+        max_age: Everyone leaves at this age. It may be `math.inf`; if no rate depends on age, that is an ODE model.
+        compartments: Their names. Newborns enter the first.
+        infected: Those that hold infected people.
+        processes: `Transition`, `Infection`, `Inheritance`, `Dose` and `Campaign`.
+        births: Per unit of time: a number, or a function or `Steps` of time.
+        mortality: A rate by age, in every compartment.
+        breakpoints: Ages at which a function of age jumps or has a kink. Others are searched for.
+
+    >>> import math, kermack as km
+    >>> sir = km.CompartmentModel(math.inf, ["S", "I", "R"], ["I"], births=0.02, mortality=0.02, processes=[
+    ...     km.Infection("S", "I", by="I", contacts=200), km.Transition("I", "R", 49.98)])
+    >>> round(sir.reproduction_number(), 8), round(sir.equilibria().endemic.share("S"), 8)
+    (4.0, 0.25)
+    """
+
+    kind = "a compartment model"
+
+    @property
+    def routes(self) -> tuple[str, ...]:
+        """The routes of infection, in order of first mention."""
+        return tuple(dict.fromkeys(process.route for process in self.infecting))
+
+    def linearised(self) -> AgeStructuredModel:
+        """The infected compartments while they are rare: at the disease-free state, with its vaccination."""
+        self.require_steady("a reproduction number")
+        return self._linear
+
+    def reproduction_number(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> float:
+        """R0 at the disease-free state with its vaccination, or with `routes` a type reproduction number."""
+        return self.linearised().reproduction_number(routes, rtol)
+
+    def next_generation(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> NextGeneration:
+        """That number with its error and eigenfunctions, as for an `AgeStructuredModel`."""
+        return self.linearised().next_generation(routes, rtol)
+
+    def growth_rate(self, rtol: float = RTOL) -> float:
+        """The rate at which the infection invades the disease-free state."""
+        return self.linearised().growth_rate(rtol)
+
+    def elasticities(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> Elasticities:
+        """Those of the linearised model. The disease-free state is held as it is."""
+        return self.linearised().elasticities(routes, rtol)
+
+    def control_effort(self, routes: Iterable[str] | None = None) -> float:
+        """1 - 1 / T, the share of transmission by `routes` to prevent to bring R0 to 1."""
+        return self.linearised().control_effort(routes)
+
+    def scaled_to(self, r0: float) -> Self:
+        """The same model with every `Infection` rescaled alike to give this R0. Chances at birth stay as they are."""
+        target = check.positive("r0", r0)
+        # The factor is r0 / T_H, in the model whose vertical transmission is divided by r0.
+        processes = []
+        for process in self.linearised().processes:
+            if isinstance(process, Birth):
+                process = replace(process, rate=scaled(process.rate, 1 / target), route="vertical")
+            processes.append(replace(process, route="horizontal") if isinstance(process, Transmission) else process)
+        model = replace(self.linearised(), processes=processes)
+        number = model.reproduction_number(["horizontal"]) if "horizontal" in model.routes else 0.0
+        if not 0 < number < check.HUGE:
+            cause = "transmission at birth alone gives more" if number else "no Infection leads to further cases"
+            raise ModelError(f"this model cannot be rescaled to R0 = {target:g}: {cause}")
+        return self._with_infections_times(target / number)
+
+    def equilibria(self) -> AgeEquilibria:
+        """The disease-free state, and every endemic state on the branch from R0 = 1, each to a relative 1e-8."""
+        self.require_steady("an equilibrium")
+        return AgeEquilibria(self._steady.disease_free.profile, tuple(state.profile for state in self._steady.endemic))
+
+    def stability(self, at: "str | AgeProfile | None" = None) -> Stability:
+        """Whether small perturbations of an equilibrium die out, from the roots of its characteristic equation.
+
+        Args:
+            at: "endemic", "disease-free", or one of the states of `equilibria()`. By default the endemic state of
+                highest prevalence, if there is one.
+        """
+        from kermack.compartments.stability import stability
+
+        self.require_steady("stability")
+        return stability(self._steady, at)
+
+    def simulate(self, t_end: float, start: Any = None, t_start: float = 0.0, rtol: float = RUN_RTOL) -> "Projection":
+        """Project the population from `t_start` to `t_end`, along the characteristics.
+
+        Args:
+            t_end: When to stop.
+            start: A state of any model with the same ages, or a dict of the shares in some compartments. By default
+                the endemic state under the rates of `t_start`.
+            t_start: When to begin.
+            rtol: The relative error to reach.
+        """
+        from kermack.compartments.projection import project  # which compiles
+
+        return project(self, t_end, start, t_start, rtol)
+
+    def questions(self) -> dict[str, Question]:
+        return questions.questions(self)
+
+    def measures(self) -> dict[str, Measure]:
+        return questions.measures(self)
+
+    def __repr__(self) -> str:
+        changing = "; changes in time" if self.changing else ""
+        return (
+            f"CompartmentModel(ages 0 to {self.max_age:g}; {', '.join(self.compartments)}; "
+            f"{len(self.processes)} processes{changing})"
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("_steady", "_linear")}
+
+    @cached_property
+    def _steady(self) -> Steady:
+        return Steady(self)
+
+    @cached_property
+    def _linear(self) -> AgeStructuredModel:
+        return linear.linearised(self._steady.disease_free)
+
+    def _with_infections_times(self, factor: float) -> Self:
+        processes = [_times(p, factor) if isinstance(p, Infection) and self.infects(p) else p for p in self.processes]
+        return replace(self, processes=processes)
+
+
+def _times(process: Infection, factor: float) -> Infection:
+    if process.rate is None:
+        return replace(process, contacts=factor * process.contacts)
+    return replace(process, rate=scaled(process.rate, factor))

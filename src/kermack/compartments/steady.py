@@ -1,0 +1,162 @@
+"""The equilibria: fixed points of the forces, by Newton's method on ever finer meshes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kermack._checks import EPS, Array
+from kermack._errors import ConvergenceError, warn
+from kermack.compartments.ages import Ages, survey_ages
+from kermack.compartments.branch import endemic_amplitudes
+from kermack.compartments.description import Description
+from kermack.compartments.profile import AgeProfile
+from kermack.compartments.sweep import Sweeper, Swept, graded, steady_cells
+from kermack.quadrature.chebyshev import merge_edges
+
+RTOL = 1e-9  # of an endemic state
+_FREE_RTOL = 1e-12  # of the disease-free state, from which reproduction numbers are found to 1e-10
+_ROUGH_DEGREE = 10  # on which the branch is followed; integrals then have some ten digits
+_DEGREES = (16, 22)  # and after these, the pieces are halved
+_HALVINGS = 4
+_MOST_AMPLITUDES = 4000  # a Jacobian of this size takes seconds
+_NEWTON_STEPS = 30  # arbitrary
+_ROUNDING = 200 * EPS  # of one sweep, as measured against closed forms
+_FAINT = 1e-5  # of the largest force, or of a compartment; what is smaller is judged against this (arbitrary)
+_USELESS = 1e-4  # a relative error above which a state is refused rather than warned of (arbitrary)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AgeEquilibria:
+    """The steady states of a `CompartmentModel`.
+
+    Attributes:
+        disease_free: The state with nobody infected, and with the model's vaccination.
+        all_endemic: Every state on the branch that leaves R0 = 1, by rising prevalence. There may be some below it.
+    """
+
+    disease_free: AgeProfile
+    all_endemic: tuple[AgeProfile, ...]
+
+    @property
+    def endemic(self) -> AgeProfile | None:
+        """The endemic state of highest prevalence, or None if there is none."""
+        return self.all_endemic[-1] if self.all_endemic else None
+
+    def __repr__(self) -> str:
+        shares = " or ".join(f"{state.prevalence:.6g}" for state in self.all_endemic)
+        return f"AgeEquilibria({f'endemic prevalence {shares}' if shares else 'no endemic state'})"
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A state, with the mesh and the amplitudes that gave it."""
+
+    sweeper: Sweeper
+    swept: Swept
+    profile: AgeProfile
+
+
+class Steady:
+    """The equilibria of one model whose rates do not change, each found when it is first asked for."""
+
+    def __init__(self, model: Description) -> None:
+        self.model = model
+        self.ages: Ages = survey_ages(model, _FREE_RTOL)
+        self.cells = steady_cells(model, self.ages)
+
+    @cached_property
+    def _rough(self) -> tuple[Sweeper, Swept]:
+        """The mesh on which the branch is followed, and the disease-free state on it."""
+        sweeper = Sweeper(self.model, self.ages, self.cells, _ROUGH_DEGREE)
+        edges = graded(self.cells, sweeper.fastest(np.zeros(sweeper.size), self.cells))
+        sweeper = Sweeper(self.model, self.ages, edges, _ROUGH_DEGREE)
+        return sweeper, _newton(sweeper, np.zeros(sweeper.size), is_free=True)[0]
+
+    @cached_property
+    def disease_free(self) -> Equilibrium:
+        sweeper, swept = self._rough
+        return self._refined(sweeper, swept.u, _FREE_RTOL, is_free=True)
+
+    @cached_property
+    def endemic(self) -> tuple[Equilibrium, ...]:
+        sweeper, free = self._rough
+        states = [self._refined(sweeper, u, RTOL, is_free=False) for u in endemic_amplitudes(sweeper, free)]
+        return tuple(sorted(states, key=lambda state: state.profile.prevalence))
+
+    def meshes(self, rough: Sweeper, u: Array) -> Iterator[Sweeper]:
+        """Ever finer meshes, graded for the forces with these amplitudes."""
+        edges = graded(self.cells, rough.fastest(u, self.cells))
+        for degree in _DEGREES:
+            yield Sweeper(self.model, self.ages, edges, degree)
+        ages = self.ages
+        for _ in range(_HALVINGS):
+            edges = _halved(edges)
+            if ages.degrees:  # the basis of a function of two ages must be refined too
+                ages = replace(ages, cells=_halved(ages.cells))
+                edges = merge_edges(edges, ages.cells)
+                if len(ages.degrees) * len(ages.cells) * _DEGREES[-1] > _MOST_AMPLITUDES:
+                    return
+            yield Sweeper(self.model, ages, edges, _DEGREES[-1])
+
+    def _refined(self, rough: Sweeper, u: Array, rtol: float, *, is_free: bool) -> Equilibrium:
+        """Refine until two meshes agree on the people in each compartment and cell."""
+        last, totals, error, change = rough, None, math.inf, math.inf
+        for sweeper in self.meshes(rough, u):
+            swept, noise = _newton(sweeper, sweeper.carried_over(u, last), is_free=is_free)
+            previous, totals = totals, sweeper.totals(swept, self.cells)
+            last, u = sweeper, swept.u
+            if previous is None:
+                continue
+            scale = np.abs(totals) + _FAINT * np.abs(totals).sum(axis=1, keepdims=True)
+            change = float(np.max(np.abs(totals - previous) / np.where(scale > 0, scale, 1)))
+            error = change + noise + self.ages.error
+            if change <= max(rtol, 4 * noise):
+                break
+        what = "disease-free state" if is_free else "endemic state"
+        if not error < _USELESS:
+            raise ConvergenceError(
+                f"the {what} reached a relative error of only {error:.1e}. It may be at a threshold or a fold to "
+                "within rounding. Otherwise, declare the jumps of the rates in breakpoints."
+            )
+        if error > 10 * RTOL:
+            cause = "it is very close to a threshold or a fold" if 5 * noise >= change else "the rates are rough"
+            warn(f"the {what} has a relative error of {error:.1e}, because {cause}")
+        return Equilibrium(last, swept, last.profile(swept, error))
+
+
+def _halved(edges: Array) -> Array:
+    return merge_edges(edges, (edges[:-1] + edges[1:]) / 2)
+
+
+def _newton(sweeper: Sweeper, u: Array, *, is_free: bool) -> tuple[Swept, float]:
+    """The fixed point near u, and the relative error that rounding may leave in it."""
+    moving = np.ones(sweeper.size, dtype=bool)
+    if is_free:  # only what the uninfected exert, such as the antibodies that vaccinated mothers pass on
+        for one in sweeper.sampled:
+            moving[one.span] = not set(one.force.process.by) <= set(sweeper.model.infected)
+    swept = sweeper.sweep(u)
+    if not moving.any():
+        return swept, _ROUNDING
+    infected = 1.0 if is_free else sweeper.infected_share(swept)
+    if infected < _FAINT:
+        swept = sweeper.sweep(u, infected)
+    for _ in range(_NEWTON_STEPS):
+        scale = np.ones(sweeper.size)
+        for one in sweeper.sampled:
+            size = np.maximum(np.abs(u[one.span]), np.abs(swept.exerted[one.span]))
+            scale[one.span] = size + _FAINT * size.max() if size.any() else 1
+        scale, residual = scale[moving], (swept.exerted - u)[moving]
+        matrix = np.eye(moving.sum()) - sweeper.jacobian(swept)[np.ix_(moving, moving)] * scale / scale[:, None]
+        step, response = np.linalg.solve(matrix, np.column_stack([residual, u[moving]]) / scale[:, None]).T
+        noise = _ROUNDING * max(float(np.abs(response).max()), 1.0)
+        if np.abs(step).max() <= noise:
+            return swept, noise
+        u = u.copy()
+        u[moving] += step * scale
+        swept = sweeper.sweep(u, infected)
+        if np.abs((swept.exerted - u)[moving] / scale).max() <= _ROUNDING:
+            return swept, noise
+    raise ConvergenceError("Newton's method did not settle on an equilibrium: the model may be at a fold")
