@@ -1,5 +1,6 @@
 """The ages that a label stands for: alone, and beside the other labels of its table."""
 
+import html
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -30,6 +31,7 @@ def _any_of(entries: Iterable[str]) -> str:
 # A filler is a whole word, so that the region DE1 is no age. It takes the hyphen of "1-year-old" with it.
 _FILLER = re.compile(rf"(?:-|(?<![a-z])){_any_of(words.AGE_FILLERS)}(?![a-z\d])|\bd'")
 _CODE_PREFIX = re.compile(rf"^{_any_of(words.AGE_CODE_PREFIXES)}(?=[\d_]|[lg][te]_?\d)")
+_CODE_AND_WORDS = re.compile(r"^(y[\d_][\w-]*): ?\w.*")  # Eurostat's "Y_LT1:Less than 1 year"
 _ONE = re.compile(rf"\b{_any_of(words.ONE)}(?= {_any_of(words.YEARS)}$)")
 
 
@@ -67,7 +69,7 @@ _UNDER = re.compile(rf"{_before_number(words.AGE_UNDER)}{_N}")
 def _read(label: str) -> _Label | None:
     if len(label) > _LONGEST_LABEL:
         return None
-    text = words.fold(label)
+    text = _CODE_AND_WORDS.sub(r"\1", words.fold(html.unescape(label)))
     if text in words.AGE_OPEN:
         return _Label(OLDEST, math.inf, "remainder")
     text = re.sub(r"^\.+(?=.*[a-z+])", "", text)  # the US Census indents with dots
@@ -114,6 +116,12 @@ def age_range(label: str) -> Span | None:
     """The ages that a label stands for by itself, or None. Both "0-4" and "[0,5)" give (0, 5)."""
     found = _read(label)
     return None if found is None else (max(found.lo, 0.0), found.hi)
+
+
+def is_remainder(label: str) -> bool:
+    """Whether the label stands for all the ages above the other classes."""
+    found = _read(label)
+    return found is not None and found.form == "remainder"
 
 
 def age_spans(labels: Sequence[str]) -> list[Span | None]:

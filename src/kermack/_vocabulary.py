@@ -63,6 +63,8 @@ AGE_HEADERS = _set(
 )
 AGE_SYMBOLS = _set("x, a")
 AGE_SPAN_HEADERS = _set("age end, ageend, age span, agespan, age grp span, agegrpspan, age mid, age id, width")
+AGE_LIMITS = _set("start, lower, agegrpstart")  # in a header: the numbers below it are lower limits
+AGE_CLASSES = _set("grp, band, cat, agegroup, agecat, altersgruppe, altersklasse, id")  # or may number the classes
 GROUP_HEADERS = _set("group, groups, class, groupe, classe, gruppe, klasse, grupo, clase, gruppo")
 PLACE_HEADERS = _set(
     "name, region, area, country, state, location, geo, geography, pays, nom, departement, land, bundesland, gebiet",
@@ -74,6 +76,7 @@ YEAR_HEADERS = _set(
 )
 CODE_HEADERS = _set("code, id, iso, iso2, iso3, iso3c, locid, index, sort order, codigo, codice, schlussel")
 SEX_HEADERS = _set("sex, gender, sexe, geschlecht, sexo, sesso")
+SEX_CODES = {"0": "total", "1": "male", "2": "female", "9": "total"}  # of the US Census Bureau, INSEE and ISTAT
 MALE = _set(
     "m, male, males, men, man, mle, homme, hommes, masculin, mannlich, manner, hombre, hombres, varones",
     "maschi, maschio, uomini, homem, homens, masculino",
@@ -84,20 +87,27 @@ FEMALE = _set(
 )
 BOTH_SEXES = _set(
     "t, total, both, both sexes, btsx, persons, all persons, ensemble, deux sexes, les deux sexes, insgesamt",
-    "zusammen, ambos sexos, ambos los sexos, totale, maschi e femmine, ambos os sexos, hm",
+    "zusammen, ambos sexos, ambos los sexos, totale, maschi e femmine, ambos os sexos, hm, t total",
 )
 TOTALS = _set(
     "total, totals, grand total, sum, all, all ages, all age groups, overall, subtotal",
     "ensemble, totaux, tous ages, tous les ages, somme, insgesamt, gesamt, zusammen, summe, alle, alle altersgruppen",
     "totales, todas las edades, todos, todas, suma, totale, totali, tutte le eta, somma, todas as idades, soma",
 )
+ALL_AGES_CODE = "999"  # of the US Census Bureau and ISTAT
+SUMMARIES = _set(
+    "median age, mean age, average age, age median, age moyen, durchschnittsalter, edad media, eta media",
+    "idade media, tfr",
+)
 UNKNOWN = _set(
+    "unk unknown",
     "unk, unknown, age unknown, unknown age, not stated, age not stated, not specified, unspecified, not reported",
     "inconnu, age inconnu, non declare, non precise, unbekannt, alter unbekannt, ohne angabe",
     "desconocido, desconocida, edad desconocida, no consta, no especificado, no especificada",
     "non indicato, non indicata, sconosciuta, ignota, ignorada, ignorado, idade ignorada, nao declarada",
 )
-VALUE_HEADERS = _set("value, values, obs value, numeric, valeur, wert, valor, valore")
+UNROUNDED_HEADERS = _set("numeric, numeric value, fact value numeric")  # beside them, the WHO's "Value" is rounded
+VALUE_HEADERS = UNROUNDED_HEADERS | _set("value, values, obs value, valeur, wert, valor, valore")
 POPULATION_HEADERS = _set(
     "population, total population, pop, pop total, poptotal, popestimate, people, persons, count, inhabitants",
     "effectif, effectifs, habitants, personnes, bevolkerung, bevolkerungsstand, einwohner, personen, anzahl",
@@ -126,8 +136,10 @@ OTHER_LIFE_TABLE_HEADERS = _set(
     "dx, ndx, d x, d x n, nlx, l x n, tx, t x, ex, e x, ax, nax, a x n, px, npx, p x n, sx, s x n, probsurv, lifexp",
     "life expectancy, expectation of life, person years, number dying, people dying, probability of surviving",
     "esperance de vie, lebenserwartung, uberlebenswahrscheinlichkeit, esperanza de vida, poblacion estacionaria",
+    "pylived, totpylived, numberdying, number of deaths, gestorbene, defunciones teoricas, decessi, obitos",
     "speranza di vita, anni vissuti, expectativa de vida, esperanca de vida",
 )
+PLACES_LIKE_SYMBOLS = _set("AX, MX, SX, TX")  # as written, in capitals
 DAY_HEADERS = _set(
     "day, days, time, interval, lag, delay, jour, jours, delai, intervalle, tag, tage, intervall",
     "dia, dias, intervalo, giorno, giorni, intervallo",
@@ -203,6 +215,8 @@ DAYS_IN = _table(
 )
 TIME_UNITS = frozenset(DAYS_IN)
 YEARS = frozenset(word for word, days in DAYS_IN.items() if days == DAYS_IN["year"])
+DATE_PARTS = _set("day, week, month, jour, tag, dia, giorno, mes")  # no unit of age, in "age on census day"
+PERSONS = _set("person, persons, people, personen, personnes, personas, persone, pessoas")  # as a unit
 MONTHS = _set(  # how their names begin
     "jan, ene, gen, feb, fev, mar, mrz, apr, abr, avr, may, mai, mag, jun, giu, jui, jul, lug, aug, ago, ao",
     "sep, set, oct, okt, out, ott, nov, dec, dez, dic",
@@ -220,7 +234,7 @@ AGE_AND_OVER = _set(  # 80 and over
     "plus, and over, or over, & over, and older, or older, & older, and above, or above, & above, and more, or more",
     "& more, and up, or up, & up, et plus, ou plus, et +, ou +, und mehr, oder mehr, und alter, oder alter, u. mehr",
     "u. alter, u.m., und daruber, y mas, o mas, y +, en adelante, e piu, o piu, e oltre, ed oltre",
-    "e mais, ou mais, e +",
+    "e mais, ou mais, e +, -+",
 )
 AGE_AT_LEAST = _set(">=, \u2265, ge, at least, ab, a partir")  # at least 80
 AGE_OVER = _set(">, gt, over, above, older than, more than, plus, uber, mas, mayores, oltre, piu, mais, acima")
@@ -228,6 +242,7 @@ AGE_UNDER = _set("<, lt, under, below, less than, younger than, moins, unter, me
 AGE_AT_MOST = _set("<=, \u2264, le, up to, jusqu'a, bis, hasta, fino a, ate")  # up to 4
 AGE_AND_UNDER = _set("and under, or under, and less, or less, and younger, or younger, ou moins, et moins, o menos")
 AGE_CODE_PREFIXES = _set("x, y, age, ages, years")  # Y5-9, Y_LT5, AGE1-4, YEARS05-09
+AGE_LIMIT_PREFIXES = _set("age, x")  # age0, age5, age10: numbers made into names of variables
 AND = _set("and, et, und, y, e")
 ONE = _set("one, un, einem, um")  # under one year
-AGE_OPEN = _set("y_open")  # the class above all the others
+AGE_OPEN = _set("y_open, open-ended age class")  # the class above all the others

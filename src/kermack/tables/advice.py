@@ -10,7 +10,6 @@ from kermack.tables.frame import Frame, is_total
 from kermack.tables.sheet import Cell
 
 _MOST_SHOWN = 7  # names that a message lists in full; arbitrary
-_SEX_CODES = {"0": "total", "1": "male", "2": "female", "9": "total"}  # of the US Census Bureau, INSEE and ISTAT
 
 
 def option(name: str, value: object) -> str:
@@ -83,16 +82,17 @@ def one_table(frame: Frame, candidates: Sequence[int], labels: int | None, *, co
     for k in sorted(candidates, key=lambda k: not words.is_one_of(frame.name(k), words.SEX_HEADERS)):
         if (repeats := most_repeats(rows)) == 1:
             break
-        if not isinstance(name := column_name(frame, k), str) or most_repeats(rows, k) == repeats:
+        if most_repeats(rows, k) == repeats:
             continue
+        name = str(column_name(frame, k))
         values = list(dict.fromkeys(row[k].text for row in rows))
-        codes = _SEX_CODES if words.is_one_of(name, words.SEX_HEADERS) else {}
+        codes = words.SEX_CODES if words.is_one_of(name, words.SEX_HEADERS) else {}
         chosen = [values[j] for j in _whole([codes.get(value, value) for value in values], counts=counts)]
         kept = [row for row in rows if row[k].text == chosen[0]]
         if labels is not None and 2 * len({row[labels].text for row in kept}) <= len({r[labels].text for r in rows}):
             continue  # it numbers the rows, or holds values
         rows, conditions[name] = kept, chosen if len(chosen) > 1 else chosen[0]
-        choices.append(f"{name} is one of {_listed(values)}")
+        choices.append(f"{'column ' * name.isdecimal()}{name} is one of {_listed(values)}")
     if not conditions or most_repeats(rows) > 1:
         return ""
     return f"{option('where', conditions)} ({'; '.join(choices)})"

@@ -10,24 +10,21 @@ import numpy as np
 from kermack._age_labels import Span, age_spans, doubtful_limit
 from kermack._checks import Array
 from kermack._errors import warn
-from kermack._vocabulary import MONTHS, fold
+from kermack._vocabulary import AGE_LIMIT_PREFIXES
 from kermack.tables.frame import Frame
 from kermack.tables.numbers import parse
+from kermack.tables.rows import is_date
 from kermack.tables.sheet import Cell
 
-_MONTH = rf"(?:{'|'.join(sorted(MONTHS))})\w*\.?"
-_DATE = re.compile(
-    rf"\d{{1,2}}[-./ ] ?{_MONTH}(?:[-./ ]\d{{2,4}})?|{_MONTH}[-./ ]\d{{1,4}}"
-    r"|\d{1,4}[-./]\d{1,2}[-./]\d{2,4}(?:[ t][\d:]+)?"
-    r"|4\d{4}"  # a spreadsheet's count of days
-)
+_DAY_COUNT = re.compile(r"4\d{4}")  # how a spreadsheet stores a date
+_AS_NAME = re.compile(rf"(?:{'|'.join(sorted(AGE_LIMIT_PREFIXES))})[_.]?(\d+)", re.IGNORECASE)
 _SINGLE_YEARS = 20  # with more steps than this, nearly all of one year, a longer step is a lost row; arbitrary
 
 
 def age_classes(frame: Frame, cells: Sequence[Cell]) -> tuple[list[int], Array] | None:
     """The order that sorts these labels by age, and the edges of their classes; None if they are not ages."""
     _refuse_dates(frame, cells)
-    texts = _without_indent([cell.text for cell in cells])
+    texts = _without_prefix(_without_indent([cell.text for cell in cells]))
     numbers = [parse(text.replace(",", "."), ".") for text in texts]
     texts = [text if number is None else f"{number:g}" for text, number in zip(texts, numbers, strict=True)]
     found = age_spans(texts)
@@ -54,7 +51,7 @@ def age_classes(frame: Frame, cells: Sequence[Cell]) -> tuple[list[int], Array] 
 
 def _refuse_dates(frame: Frame, cells: Sequence[Cell]) -> None:
     for cell in cells:
-        if _DATE.fullmatch(fold(cell.text)):
+        if is_date(cell.text) or _DAY_COUNT.fullmatch(cell.text):
             raise frame.error(
                 f"{cell.text!r} looks like an age class that a spreadsheet turned into a date. "
                 "Format the labels as text and type them again, such as 5-9 or 5 to 9",
@@ -66,6 +63,14 @@ def _without_indent(texts: list[str]) -> list[str]:
     """The US Census writes single years as .0, .1, .2, which are no fractions if every label begins so."""
     indented = ".0" in texts and all(text.startswith(".") for text in texts)
     return [text.lstrip(".") for text in texts] if indented else texts
+
+
+def _without_prefix(texts: list[str]) -> list[str]:
+    """In age0, age5, age10 the numbers are lower limits. They run from birth in equal steps, unlike chosen ages."""
+    numbers = [match[1] for text in texts if (match := _AS_NAME.fullmatch(text))]
+    if len(numbers) < max(len(texts), 3) or (step := int(numbers[1])) < 2:
+        return texts
+    return numbers if all(int(number) == k * step for k, number in enumerate(numbers)) else texts
 
 
 def _require_meeting(frame: Frame, cells: Sequence[Cell], spans: list[Span], bare: list[bool]) -> None:

@@ -34,7 +34,7 @@ def find_body(sheet: Sheet) -> Body:
     if sheet.headed and len(lines) > 1:
         return Body(1, len(lines) - 1, full)
     last = _before_notes(lines, first, last)
-    first = _after_headers(lines, first, last, full)
+    first = _after_headers(lines, _after_repeated_corner(lines, first, last), last, full)
     top, bottom = lines[first][1], lines[last][1]
     while first and _continues_upwards(sheet, first - 1, top, full):
         first -= 1
@@ -70,9 +70,34 @@ def _before_notes(lines: Lines, first: int, last: int) -> int:
         last = k
     while last > first and looks.is_dated_sentence(lines[last][1], lines[first][1]):
         last -= 1
+    last = _before_legend(lines, first, last)
     while last > first and (looks.is_note(lines[last][1]) or not looks.count_numbers(lines[last][1])):
         last -= 1
     return last
+
+
+def _before_legend(lines: Lines, first: int, last: int) -> int:
+    """Below a note, a row such as "0; Zero after rounding" explains a sign."""
+    end = last
+    for k in range(last, first, -1):
+        texts = lines[k][1]
+        if looks.is_note(texts):
+            end = k
+        elif looks.count_numbers(texts) and not looks.is_numbered_sentence(texts):
+            break
+    return last if looks.is_numbered_sentence(lines[first][1]) else end
+
+
+def _after_repeated_corner(lines: Lines, first: int, last: int) -> int:
+    """IBGE repeats the name of the labels in each row of a header, of which an inner one holds the years."""
+    corner = lines[first][1][0]
+    if not first or not corner or lines[first - 1][1][0] != corner or looks.is_labelled([corner]):
+        return first
+    end = next((k for k in range(first, min(last, first + _MOST_PREAMBLE)) if lines[k][1][0] != corner), first)
+    stack = [texts for _, texts in lines[first - 1 : end]]
+    worded = all(looks.is_year(text) or not looks.is_value(text) for texts in stack for text in texts)
+    named = not any(map(looks.is_missing, looks.under_numbers(stack[0], lines[first][1])))
+    return end if worded and named else first
 
 
 def _after_headers(lines: Lines, first: int, last: int, full: int) -> int:
@@ -163,6 +188,8 @@ def _continues_downwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
     lines = sheet.lines
     row, texts = lines[k]
     adjacent = row == lines[k - 1][0] + 1
+    if full > 1 and looks.is_footnote(texts) and not looks.is_footnote([_label(model, model)]):
+        return False
     if looks.is_note(texts) or (looks.is_numbered_sentence(texts) and not adjacent and texts[0] == "1"):
         return False
     if _is_data(texts, full) or filled(texts) >= max(full - 1, 3):

@@ -12,12 +12,8 @@ from kermack.tables.advice import several_columns
 from kermack.tables.ages import age_classes
 from kermack.tables.frame import Frame, key
 from kermack.tables.numbers import is_number, parse
+from kermack.tables.rows import is_year
 from kermack.tables.sheet import Cell
-
-# Headers under which 0, 1, 2, ... are years of age, whereas under "age group" they may number the classes.
-_OF_CLASSES = words.GROUP_HEADERS | {"grp", "band", "cat", "agegroup", "agecat", "altersgruppe", "altersklasse", "id"}
-_ALSO_DATES = {"day", "week", "month", "jour", "tag", "dia", "giorno", "mes"}  # as in "age on census day"
-_OF_LIMITS = {"start", "lower", "agegrpstart"}
 
 
 def counts_up(cells: Sequence[Cell]) -> bool:
@@ -34,7 +30,7 @@ def rises(cells: Sequence[Cell]) -> bool:
 
 
 def note_age_unit(frame: Frame, header: str) -> None:
-    if unit := words.mentions(header, words.TIME_UNITS - words.YEARS - _ALSO_DATES):
+    if unit := words.mentions(header, words.TIME_UNITS - words.YEARS - words.DATE_PARTS):
         warn(f"{frame.path}: the ages are in {unit}, and are not converted: the model must use the same unit")
 
 
@@ -76,13 +72,17 @@ def _with_digits(frame: Frame, columns: Sequence[int]) -> list[int]:
     return [k for k in columns if frame.rows[0][k].text[:1].isdigit() and not is_bookkeeping(frame, k)]
 
 
+def holds_years(frame: Frame, k: int) -> bool:
+    return words.is_one_of(frame.name(k), words.YEAR_HEADERS) and all(map(is_year, set(frame.texts(k)) - {""}))
+
+
 def is_bookkeeping(frame: Frame, k: int) -> bool:
-    """Row numbers, the widths of the classes, or a code or year that is the same in every row."""
+    """Row numbers, the widths of the classes, years, codes for sex, or a code that is the same in every row."""
     cells = frame.column(k)
     constant = len(cells) > 2 and len({cell.text for cell in cells}) == 1
     if constant and words.mentions(frame.name(k), words.CODE_HEADERS | words.YEAR_HEADERS):
         return True
-    if words.is_one_of(frame.name(k), words.AGE_SPAN_HEADERS):
+    if words.is_one_of(frame.name(k), words.AGE_SPAN_HEADERS | words.SEX_HEADERS) or holds_years(frame, k):
         return True
     return k == 0 and (counts_up(cells) or (bool(frame.header) and not frame.name(0)))
 
@@ -90,10 +90,10 @@ def is_bookkeeping(frame: Frame, k: int) -> bool:
 def _names_years_of_age(header: str, first: str) -> bool:
     if not words.mentions(header, words.AGE_HEADERS):
         return False
-    if words.mentions(header, _OF_LIMITS):
+    if words.mentions(header, words.AGE_LIMITS):
         return True
     plain = words.is_one_of(header, words.AGE_HEADERS) or words.mentions(header, words.YEARS | {"y"}) or first == "0"
-    return bool(plain) and not words.mentions(header, _OF_CLASSES)
+    return bool(plain) and not words.mentions(header, words.GROUP_HEADERS | words.AGE_CLASSES)
 
 
 def classes(frame: Frame, cells: Sequence[Cell], header: str) -> tuple[list[int], list[str] | None, Array | None]:

@@ -121,7 +121,8 @@ class Frame:
         return frame
 
     def _having(self, name: str, value: object) -> Self:
-        k = self.find(name)
+        numbered = isinstance(name, str) and name.isdecimal() and not self._called(name)  # a scenario's keys are text
+        k = self.find(int(name) if numbered and int(name) <= self.width else name)
         present = dict.fromkeys(self.texts(k))
         wanted = {str(value)} if str(value) in present else {text for text in present if _equal(text, str(value))}
         if not wanted:
@@ -174,10 +175,23 @@ class Frame:
             if counts and self.separator == ",":
                 marks = {"."}
             if len(marks) > 1 or (counts and self.separator != ","):
-                raise self.error(f"{cell.text!r} may have a decimal mark or thousands: say decimal='.' or ','", cell)
+                marks = self._marks_that_fit_beside(cells)
+            if len(marks) != 1:
+                whole, fraction = ",." if "." in cell.text else ".,"
+                raise self.error(
+                    f"{cell.text!r} may have a decimal mark or thousands: "
+                    f'say decimal="{whole}" if it is a whole number, or decimal="{fraction}" if not',
+                    cell,
+                )
             # Contacts, rates and masses are never all in the thousands.
             fitting = {mark: fitting[mark] for mark in marks}
         return next(iter(fitting.values()))
+
+    def _marks_that_fit_beside(self, cells: Sequence[Cell]) -> set[str]:
+        """The decimal marks that fit the whole of these cells' columns, in which a total may leave no doubt."""
+        columns = {cell.column for cell in cells}
+        texts = {cell.text for row in self.rows for cell in row if cell.column in columns and is_number(cell.text)}
+        return {mark for mark in ".," if all(parse(text, mark) is not None for text in texts)}
 
     def _warn_of_remarks(self, cells: Sequence[Cell]) -> None:
         concerned: dict[str, list[Cell]] = {}

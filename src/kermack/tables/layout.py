@@ -59,6 +59,11 @@ def find_layout(sheet: Sheet) -> Layout:
     if repeated and len(repeated) < len(body):
         body = [line for line in body if line[1] not in headers]
 
+    units = [line for line in body[1:-1] if not line[1][0] and looks.names_units(line[1])] if extent.full > 1 else []
+    if units:
+        unit_rows = {row for row, _ in units}
+        body = [line for line in body if line[0] not in unit_rows]
+
     columns = _columns(sheet, top.header, body)
     header = _header_cells(sheet, top, body, columns)
     if not header and _lacks_corner(body[0][1], body[1:], columns) and not is_number(body[1][1][0]):
@@ -71,11 +76,12 @@ def find_layout(sheet: Sheet) -> Layout:
         *_listed(top.titles, "a title"),
         *(PassedOver(row, _joined(texts), _why_between(texts)) for row, texts in top.between),
         *_listed(repeated, "the header again"),
+        *_listed(units, "a row of units"),
         *_listed(notes, "a note"),
     ]
     lone = [line for line in top.above if filled(line[1]) == 1]  # a title as much as a header
     outside = [text for _, texts in top.header for text in (*texts[: columns.start], *texts[columns.stop :]) if text]
-    captions = [_joined(texts) for _, texts in (*top.titles, *lone, *top.between, *notes)]
+    captions = [_joined(texts) for _, texts in (*top.titles, *lone, *top.between, *units, *notes)]
     above = [_spanning(row, texts, columns) for row, texts in top.above]
     return Layout(above, header, rows, (*captions, *outside), tuple(sorted(passed_over)))
 
@@ -96,7 +102,7 @@ def _split_top(sheet: Sheet, extent: Body) -> _Top:
         end -= 1
     headed = end > 0 and (sheet.headed or _is_header(lines[:end], model, full))
     start = lowest = end - headed
-    while start > max(0, end - _MOST_HEADERS) and sheet.aligned and _spans(lines[start - 1][1], model):
+    while start > max(0, end - _MOST_HEADERS) and sheet.aligned and _is_upper_header(lines, start - 1, model):
         start -= 1
     return _Top(lines[:start], lines[start:lowest], lines[lowest:end], lines[end:])
 
@@ -108,7 +114,7 @@ def _stands_under_header(sheet: Sheet, k: int, extent: Body) -> bool:
     if all(map(looks.is_unit, texts)):
         return filled(upper) >= full - 1 and not (full > 1 and filled(upper) == 1 and upper[0])
     lone = sheet.aligned and filled(texts) < full and not any(looks.under_numbers(texts, model))
-    return lone and all(looks.under_numbers(upper, model) or [""])
+    return lone and (looks.names_units(upper) or all(looks.under_numbers(upper, model) or [""]))
 
 
 def _is_header(lines: Lines, model: Texts, full: int) -> bool:
@@ -120,6 +126,15 @@ def _is_header(lines: Lines, model: Texts, full: int) -> bool:
         return True
     values = looks.under_numbers(texts, model)
     return len(values) > 1 and all(values) and not texts[0]  # and leaves several columns of labels unnamed
+
+
+def _is_upper_header(lines: Lines, k: int, model: Texts) -> bool:
+    texts = lines[k][1]
+    same_corner = k + 1 < len(lines) and texts[0] == lines[k + 1][1][0] != "" and filled(texts) > 1
+    side_by_side = sum(map(looks.is_sex, texts)) > 1 or sum(map(looks.is_year, texts)) > 1
+    if (same_corner or side_by_side) and not any(map(looks.is_value, texts)) and not looks.is_note(texts):
+        return True
+    return _spans(texts, model)
 
 
 def _spans(texts: Texts, model: Texts) -> bool:
@@ -185,9 +200,9 @@ def _header_cells(sheet: Sheet, top: _Top, body: Lines, columns: range) -> list[
 
 
 def _spanning(row: int, texts: Texts, columns: range) -> list[Cell]:
-    """An upper header row, with each name but the corner's repeated over the empty cells to its right."""
+    """An upper header row, with each name repeated over the empty cells to its right. A title in the corner is not."""
     cells = cells_of(row, texts, columns)
-    for k in range(2, len(cells)):
+    for k in range(1 if looks.is_sex(cells[0].text) and filled(texts) > 1 else 2, len(cells)):
         cells[k] = cells[k]._replace(text=cells[k].text or cells[k - 1].text)
     return cells
 

@@ -13,7 +13,7 @@ from kermack._checks import Array
 from kermack._errors import warn
 from kermack._sides import side_named
 from kermack.tables.ages import age_classes
-from kermack.tables.columns import value_column
+from kermack.tables.columns import holds_years, value_column
 from kermack.tables.frame import Frame
 from kermack.tables.grid import Grid, Total, check_totals, group_of, names_total, one_matrix
 from kermack.tables.numbers import is_number, parse
@@ -41,6 +41,7 @@ def read_long(frame: Frame, column: str | int | Sequence[str | int] | None, tran
     )
     free = [k for k in range(frame.width) if k not in pair]
     numeric = [k for k in free if any(map(is_number, dict.fromkeys(frame.texts(k))))]
+    numeric = [k for k in numeric if not holds_years(frame, k)] or numeric
     only = column is None and len(numeric) == 1
     taken = numeric if only else [value_column(frame, name, set(pair), _VALUES) for name in asked]
     if not taken or len(set(taken)) < len(taken) or set(taken) & set(pair):

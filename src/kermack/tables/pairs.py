@@ -19,7 +19,7 @@ from kermack.tables.frame import Frame, is_total
 from kermack.tables.numbers import is_number, parse
 from kermack.tables.reading import Reading
 from kermack.tables.sheet import Cell
-from kermack.tables.upright import ages_down, describing_columns, has_ages_across, headed, lies_flat
+from kermack.tables.upright import ages_down, describing_columns, has_ages_across, headed, lies_flat, one_block_a_row
 
 T = TypeVar("T")
 Columns = str | int | Sequence[str | int] | None
@@ -83,7 +83,7 @@ class Pairs:
 
 def find_pairs(frame: Frame, column: Columns, where: Where, sought: Sought) -> Pairs:
     """The labels and their values. A list in `column` or `where` asks for several sets of values, to be added up."""
-    frame = headed(frame)
+    frame = one_block_a_row(headed(frame))
     selections = [frame.where(conditions) for conditions in _each_choice(frame, where)]
     first, *others = (_pairs_of(rows, column, sought) for rows in selections)
     for other in others:
@@ -240,7 +240,8 @@ def _require_one_table(frame: Frame, labels: int, wanted: Sequence[int], sought:
         return
     others = [k for k in range(frame.width) if k != labels and k not in wanted]
     others.sort(key=lambda k: is_number(frame.rows[0][k].text))
-    if where := one_table(frame, others, labels, counts=sought.counts):
+    complete_first = sorted(frame.rows, key=lambda row: not is_number(row[wanted[0]].text))
+    if where := one_table(replace(frame, rows=complete_first), others, labels, counts=sought.counts):
         first, second = itertools.islice((row[labels] for row in frame.rows if row[labels].text == repeated[0]), 2)
         raise frame.error(
             f"{second.text!r} is also in row {first.row}, so the file holds several tables. "

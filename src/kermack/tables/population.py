@@ -20,6 +20,7 @@ from kermack.tables.totals import without_totals
 from kermack.tables.units import scaled
 
 _SHARES_ROUNDING = 0.02  # by which rounded shares may miss 1; arbitrary
+_MOST_PEOPLE = 2e10  # more than any projection for the world
 _LABELS = words.AGE_HEADERS | words.GROUP_HEADERS
 _USUAL = words.VALUE_HEADERS | words.POPULATION_HEADERS | (words.BOTH_SEXES - {"t"}) | {"n"}
 _PEOPLE = Sought(_LABELS, (), lambda header: words.is_one_of(header, _USUAL), counts=True)
@@ -116,8 +117,9 @@ def _grouped(pairs: Pairs, values: Array, edges: ArrayLike | None) -> Population
 def _question_fractions(pairs: Pairs, values: Array) -> None:
     if math.isclose(values.sum(), 1, abs_tol=_SHARES_ROUNDING):
         return
+    thousands = "If the file is in thousands, give factor=1000; if it is meant as it stands, factor=1"
+    advice = thousands if 1000 * values.sum() < _MOST_PEOPLE else "If it is an estimate and is meant, give factor=1"
     for k in np.flatnonzero(~np.isclose(values, values.round(), rtol=1e-12, atol=0))[:1]:
         warn(
-            f"{pairs.frame.path}, row {pairs.cells[k].row}: {values[k]:.10g} is not a whole number of people. "
-            "If the file is in thousands, give factor=1000; if it is meant as it stands, factor=1"
+            f"{pairs.frame.path}, row {pairs.cells[k].row}: {values[k]:.10g} is not a whole number of people. {advice}"
         )

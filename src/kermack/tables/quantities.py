@@ -20,7 +20,6 @@ _KINDS = {
 }
 _SYMBOL = re.compile(r"[n15]?[a-z] ?x( n)?")  # such as qx, nMx and l(x)
 _PERSON_YEARS = re.compile(r"\bn?L[_(]?x")  # only its capital tells Lx from lx
-_ALSO_PLACES = {"AX", "MX", "SX", "TX"}
 _FIRST_BIRTHS, _LAST_BIRTHS = (10, 20), (40, 60)  # ages between which a table of births begins, and ends
 _OLD = 80  # an age below which no population dies at a rate above 1 a year
 _SHARES_ROUNDING = 0.002  # relative: it allows for shares rounded to a tenth of a per cent
@@ -28,7 +27,7 @@ _SHARES_ROUNDING = 0.002  # relative: it allows for shares rounded to a tenth of
 
 def _kind(text: str) -> str:
     """One of `_KINDS`, or "". A leading symbol outweighs the words that explain it."""
-    if text in _ALSO_PLACES:
+    if text in words.PLACES_LIKE_SYMBOLS:
         return ""
     if _PERSON_YEARS.search(text):
         return "other"
@@ -41,6 +40,8 @@ def _kind(text: str) -> str:
 
 
 def rank_as_rates(header: str) -> int:
+    if words.is_one_of(header, words.UNROUNDED_HEADERS):
+        return 3
     if words.is_one_of(header, words.VALUE_HEADERS | words.RATE_HEADERS | {"asfr"}):
         return 2
     return int(_kind(header) == "chance")

@@ -18,7 +18,7 @@ from kermack.tables.quantities import QUANTITIES, question_shape, question_size,
 from kermack.tables.reading import Reading
 from kermack.tables.sheet import Source
 from kermack.tables.totals import without_totals
-from kermack.tables.units import scaled
+from kermack.tables.units import scaled, stated_unit
 
 # Whole numbers are more likely deaths or people than rates.
 _RATES = Sought(words.AGE_HEADERS | words.GROUP_HEADERS, {"x"}, rank_as_rates, plausible=lambda x: any(x != x.round()))
@@ -92,11 +92,11 @@ def understand_rates(
     _require_top_values(pairs, edges)
     if kind == "survivors" and factor not in (None, 1):
         raise frame.error("the rates come from ratios of survivors, so a factor would have no effect: remove it")
+    if kind == "chance" and factor is None and (unit := stated_unit(frame, pairs.unit_texts, words.RATE_UNITS)):
+        raise frame.error(f"the file says {unit[0]!r}, so its chances give no rates until you give factor={unit[1]:g}")
     multiplier, notes = scaled(frame, pairs.unit_texts, 1 if kind == "survivors" else factor, words.RATE_UNITS)
     values = pairs.values()
     if kind == "chance":
-        if notes and factor is None:
-            raise frame.error(f"{notes[0]}, without which the chances give no rates: give it with factor=")
         rates = _from_chances(pairs, multiplier * values, edges, widths)
         notes += ("the values are chances of dying q, and the rates are -log(1 - q) / width",)
     elif kind == "survivors":

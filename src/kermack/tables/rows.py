@@ -17,7 +17,7 @@ _DATE = re.compile(
 )
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
 _UNIT = re.compile(r"|[-%]|[\[(]\D*[\])]|per \w+|1/\w+")
-_UNIT_WORDS = {*words.UNITS, *words.TIME_UNITS, *words.MEANS, "person", "persons", "people", "anzahl", "personen"}
+_UNIT_WORDS = {*words.UNITS, *words.TIME_UNITS, *words.MEANS, *words.PERSONS}
 # A number with a word of doubt before it, or with a flag or a footnote's mark after it.
 _FLAGGED = re.compile(
     r"(?:(?:about|approx|around|circa|ca|c|est|env|environ|etwa|rund|aprox)\.? ?|[~<>*\u2248(\[] ?)?"
@@ -84,6 +84,16 @@ def is_unit(text: str) -> bool:
     bare = words.phrase(text)
     unprefixed = re.sub("^(in|en|em) ", "", bare)
     return bool(_UNIT.fullmatch(fold(text))) or bare in _UNIT_WORDS or unprefixed in _UNIT_WORDS
+
+
+def names_units(texts: Texts) -> bool:
+    """Whether the row has nothing but units, and in words: a dash or a bracket could stand for a value."""
+    return all(words.phrase(text) in _UNIT_WORDS for text in texts if text)
+
+
+def is_footnote(texts: Texts) -> bool:
+    """Whether the row is like "1) Provisional"."""
+    return filled(texts) == 1 and bool(re.match(r"(\(?\d{1,2}\)|\[\d{1,2}\]) ?[^\W\d]{2}", texts[0]))
 
 
 def is_heading(text: str) -> bool:

@@ -7,31 +7,19 @@ from itertools import pairwise
 import numpy as np
 
 from kermack import _vocabulary as words
+from kermack._age_labels import age_range, is_remainder
 from kermack._checks import Array
 from kermack._errors import warn
-from kermack._labels import age_range
 from kermack.tables.frame import is_total
 from kermack.tables.numbers import is_number
 from kermack.tables.pairs import Pairs
+from kermack.tables.rows import is_missing
 from kermack.tables.sheet import Cell
 
 Span = tuple[float, float]
 
 _ROUNDING = 0.005  # by which a total may miss the sum of its rounded parts; arbitrary
 _COINCIDENCE = 0.01  # the chance of an accidental sum, below which a sum is taken to be meant; arbitrary
-_ALL_AGES = "999"  # the US Census Bureau's code
-_MORE_WORDS_SUMMARIES = {
-    "median age",
-    "mean age",
-    "average age",
-    "age median",
-    "age moyen",
-    "durchschnittsalter",
-    "edad media",
-    "eta media",
-    "idade media",
-    "tfr",
-}
 
 
 def without_totals(pairs: Pairs, *, counts: bool, ages: bool = True) -> Pairs:
@@ -41,10 +29,12 @@ def without_totals(pairs: Pairs, *, counts: bool, ages: bool = True) -> Pairs:
     totals = [k for k, label in enumerate(labels) if _is_total(label)]
     by_age = ages and 2 * len(spans.keys() - totals) > len(labels) - len(totals)
     unknown = [k for k, label in enumerate(labels) if by_age and words.is_one_of(label.text, words.UNKNOWN)]
-    totals += [k for k in spans if counts and labels[k].text == _ALL_AGES and labels[k - 1].text != "998"]
+    totals += [k for k in spans if counts and labels[k].text == words.ALL_AGES_CODE and labels[k - 1].text != "998"]
     spans = {k: span for k, span in spans.items() if k not in totals}
     wider = _wider_classes(pairs, spans) if by_age else []
-    summaries = [k for k, label in enumerate(labels) if by_age and words.mentions(label.text, _MORE_WORDS_SUMMARIES)]
+    summaries = [k for k, label in enumerate(labels) if by_age and words.mentions(label.text, words.SUMMARIES)]
+    if counts and by_age and any(map(pairs.has_value, totals)):
+        summaries += _within_open_class(pairs, spans)
     aside = {*totals, *unknown, *wider, *summaries}
     kept = [k for k in range(len(pairs.cells)) if k not in aside]
     if not kept:
@@ -76,6 +66,16 @@ def without_totals(pairs: Pairs, *, counts: bool, ages: bool = True) -> Pairs:
         *(f"{_row(labels[k])} is a total, and agrees with the classes" for k in checked),
         *(f"{_row(labels[k])} is no class, and is left out" for k in sorted(aside.difference(checked))),
     )
+
+
+def _within_open_class(pairs: Pairs, spans: dict[int, Span]) -> list[int]:
+    """Eurostat leaves the ages blank that a country counts in its open class. The total shows that none is lost."""
+    remainders = [k for k in spans if is_remainder(pairs.labels[k].text) and pairs.has_value(k)]
+    if not remainders:
+        return []
+    blank = {k for k in spans if all(is_missing(column[k].text) for column in pairs.columns)}
+    oldest = max((spans[k][0] for k in spans.keys() - blank - set(remainders)), default=math.inf)
+    return [k for k in blank if spans[k][0] > oldest]
 
 
 def _is_total(label: Cell) -> bool:

@@ -16,11 +16,8 @@ _THOUSANDS = re.compile(r"(?<!\d)['\u2019]000s?\b|\(\s*(1[ ,.]?)?000\s*\)")  # a
 def scaled(
     frame: Frame, header_texts: Iterable[str], factor: float | None, units: Mapping[str, float] = words.UNITS
 ) -> tuple[float, tuple[str, ...]]:
-    """The multiplier of the values, and notes on it. A stated unit is warned of, unless `factor` is given.
-
-    Any unit counts in the headers of the values. In a title or a footnote, only one of `units` does.
-    """
-    stated = _stated_unit(header_texts, words.UNITS) or _stated_unit(frame.captions, units)
+    """The multiplier of the values, and notes on it. A stated unit is warned of, unless `factor` is given."""
+    stated = stated_unit(frame, header_texts, units)
     notes = (f"the file says {stated[0]!r}: a factor of {stated[1]:g}",) if stated else ()
     if factor is not None:
         multiplier = check.number("factor", factor)
@@ -33,7 +30,12 @@ def scaled(
     return 1.0, notes
 
 
-def _stated_unit(texts: Iterable[str], units: Mapping[str, float]) -> tuple[str, float] | None:
+def stated_unit(frame: Frame, header_texts: Iterable[str], units: Mapping[str, float]) -> tuple[str, float] | None:
+    """The text that states a unit, and its factor. Any unit counts in a header; in a caption, only one of `units`."""
+    return _first_unit(header_texts, words.UNITS) or _first_unit(frame.captions, units)
+
+
+def _first_unit(texts: Iterable[str], units: Mapping[str, float]) -> tuple[str, float] | None:
     for text in texts:
         plain = _NO_UNIT.sub("", _THOUSANDS.sub(" thousands ", text))
         # "Per thousand" comes first, because it holds the word "thousand".

@@ -11,6 +11,7 @@ from kermack.tables.advice import one_table
 from kermack.tables.columns import is_bookkeeping, rises
 from kermack.tables.frame import Frame, is_total, key
 from kermack.tables.numbers import is_number
+from kermack.tables.rows import is_sex, is_year
 from kermack.tables.sheet import Cell
 
 _OVER_LABELS = words.AGE_HEADERS | words.GROUP_HEADERS | {"day", "time"}
@@ -44,6 +45,36 @@ def has_ages_across(frame: Frame) -> bool:
     return 2 * aged > frame.width or aged > 2
 
 
+def one_block_a_row(frame: Frame) -> Frame:
+    """Where the ages come round again under each sex or year, those blocks become rows for `where=` to choose."""
+    if not frame.above or not has_ages_across(frame):
+        return frame
+    names = [key(cell.text) for cell in frame.header]
+    youngest = next(name for name, cell in zip(names, frame.header, strict=True) if age_range(cell.text))
+    starts = [k for k, name in enumerate(names) if name == youngest]
+    size = starts[1] - starts[0] if len(starts) > 1 else 0
+    first = frame.width - size * len(starts)
+    if not size or first < 0 or names[first:] != names[first : first + size] * len(starts):
+        return frame
+    varied = [row for row in frame.above if len({cell.text for cell in row[first:]}) > 1]
+    blocks = [range(start, start + size) for start in range(first, frame.width, size)]
+    if not varied or any(len({row[k].text for k in block}) > 1 for row in varied for block in blocks):
+        return frame
+    added = [row[first]._replace(text=_block_header(row[first].text, n)) for n, row in enumerate(varied)]
+    rows = [
+        [*row[:first], *(upper[block[0]] for upper in varied), *(row[k] for k in block)]
+        for row in frame.rows
+        for block in blocks
+    ]
+    header = [*frame.header[:first], *added, *frame.header[first : first + size]]
+    shared = dict.fromkeys(row[first].text for row in frame.above if row not in varied)
+    return replace(frame, header=header, rows=rows, above=[], captions=(*frame.captions, *shared))
+
+
+def _block_header(name: str, place: int) -> str:
+    return "sex" if is_sex(name) else "year" if is_year(name) else f"header {place + 1}"
+
+
 def describing_columns(frame: Frame) -> list[int]:
     """In a table with its ages across, the columns that name or date the rows."""
     aged = [k for k, cell in enumerate(frame.header) if age_range(cell.text)]
@@ -75,6 +106,12 @@ def _naming_column(frame: Frame, describing: Sequence[int], asked: Sequence[obje
     return [max(describing[::-1], key=merit)] if describing else []
 
 
+def _obscurity(frame: Frame, k: int) -> tuple[bool, ...]:
+    """For a refusal to choose rows by names first, then by dates, and by codes last."""
+    dated = words.mentions(frame.name(k), words.YEAR_HEADERS)
+    return is_number(frame.rows[0][k].text), not dated, is_bookkeeping(frame, k)
+
+
 def ages_down(frame: Frame, asked: Sequence[object], *, counts: bool) -> Frame:
     """The ages of the header as the first column, and each row as a column under its name."""
     describing = describing_columns(frame)
@@ -82,7 +119,7 @@ def ages_down(frame: Frame, asked: Sequence[object], *, counts: bool) -> Frame:
     present = Counter(key(row[k].text) for row in frame.rows for k in names)
     ambiguous = any(present[key(name)] > 1 for name in asked)
     if len(frame.rows) > 1 and len(describing) > 1 and (not asked or ambiguous):
-        candidates = sorted(describing, key=lambda k: (is_number(frame.rows[0][k].text), is_bookkeeping(frame, k)))
+        candidates = sorted(describing, key=lambda k: _obscurity(frame, k))
         if where := one_table(frame, candidates, None, counts=counts):
             instead = "without column=, " if asked else ""
             raise frame.error(f"{len(frame.rows)} rows hold numbers: choose {instead}for example with {where}")
