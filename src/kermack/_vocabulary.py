@@ -113,7 +113,9 @@ POPULATION_HEADERS = _set(
     "effectif, effectifs, habitants, personnes, bevolkerung, bevolkerungsstand, einwohner, personen, anzahl",
     "poblacion, habitantes, personas, popolazione, residenti, abitanti, persone, populacao, pessoas",
 )
+# The entries "life 00000000.." are the WHO's codes for the columns of a life table.
 RATE_HEADERS = _set(
+    "life 0000000029",
     "rate, rates, death rate, mortality rate, central death rate, hazard, mx, nmx, m x, m x n, deathrate, asdr",
     "taux, taux de mortalite, sterberate, sterbeziffer, tasa, tasas, tasa de mortalidad, tasso, tassi, taxa, taxas",
 )
@@ -122,6 +124,7 @@ BIRTH_HEADERS = _set(
     "fecundidad, nacimientos, fecondita, nascite, fecundidade, nascimentos",
 )
 CHANCE_HEADERS = _set(
+    "life 0000000030",
     "qx, nqx, 1qx, 5qx, q x, q x n, probdeath, probability of dying, probability of death, death probability",
     "chance of dying, quotient de mortalite, quotients de mortalite, probabilite de deces",
     "sterbewahrscheinlichkeit, sterbewahrscheinlichkeiten, probabilidad de muerte, probabilidad de morir",
@@ -129,10 +132,12 @@ CHANCE_HEADERS = _set(
 )
 # Folding loses the difference between lx (survivors) and Lx (person-years): only the text as written tells them apart.
 SURVIVOR_HEADERS = _set(
+    "life 0000000031",
     "lx, l x, survivors, number of survivors, number surviving, left alive, survivants, survie, uberlebende",
     "supervivientes, sobrevivientes, sopravviventi, sobreviventes",
 )
 OTHER_LIFE_TABLE_HEADERS = _set(
+    "life 0000000032, life 0000000033, life 0000000034, life 0000000035",
     "dx, ndx, d x, d x n, nlx, l x n, tx, t x, ex, e x, ax, nax, a x n, px, npx, p x n, sx, s x n, probsurv, lifexp",
     "life expectancy, expectation of life, person years, number dying, people dying, probability of surviving",
     "esperance de vie, lebenserwartung, uberlebenswahrscheinlichkeit, esperanza de vida, poblacion estacionaria",

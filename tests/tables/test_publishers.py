@@ -26,12 +26,12 @@ def refusal(read, text, **options):
 
 
 def test_rows_are_chosen_by_the_number_of_a_column_without_a_name():
-    text = (
-        ";;Insgesamt\n31.12.2015;unter 1 Jahr;11\n31.12.2015;1 und mehr;89\n"
-        "31.12.2016;unter 1 Jahr;12\n31.12.2016;1 und mehr;95\n"
+    text = ";;Insgesamt\n" + "".join(
+        f"31.12.{year};unter 1 Jahr;{young}\n31.12.{year};1-Jährige;10\n31.12.{year};2 und mehr;95\n"
+        for year, young in [(2015, 11), (2016, 12)]
     )
     assert 'where={"1": "31.12.2015"}' in refusal(people, text)
-    assert people(text, where={"1": "31.12.2016"}) == ([0, 1, INF], [12, 95])
+    assert people(text, where={"1": "31.12.2016"}) == ([0, 1, 2, INF], [12, 10, 95])
 
 
 def test_a_header_that_is_a_number_outranks_the_column_with_that_number():
@@ -105,8 +105,8 @@ def test_the_unrounded_column_of_the_who_is_taken():
     assert rates(text) == [0.00312, 0.00041, 0.01234]
 
 
-@pytest.mark.parametrize("indicator", ["PYLIVED", "TOTPYLIVED", "NUMBERDYING"])
-def test_the_counts_of_a_eurostat_life_table_are_no_rates(indicator):
+@pytest.mark.parametrize("indicator", ["PYLIVED", "TOTPYLIVED", "NUMBERDYING", "LIFE_0000000035"])
+def test_the_coded_counts_of_a_life_table_are_no_rates(indicator):
     text = f"indic_de,age,value\n{indicator},Y_LT1,990\n{indicator},Y1,980\n{indicator},Y_GE2,970\n"
     assert "is no rate" in refusal(rates, text)
 
@@ -137,15 +137,30 @@ def test_life_tables_side_by_side_are_named_after_their_sexes():
 
 
 def test_a_header_is_found_above_a_row_of_units_and_a_heading():
-    text = ";Sterbewahrscheinlichkeit;Überlebende\n;;Anzahl\n2019/21;;\n0 Jahre;0,5;1000\n1 Jahr;0,2;500\n2 Jahre;0,1;400\n"
+    text = ";q(x);Überlebende\n;;Anzahl\n2019/21;;\n0 Jahre;0,5;1000\n1 Jahr;0,2;500\n2 Jahre;0,1;400\n"
     assert rates(text) == pytest.approx([-math.log(0.5), -math.log(0.8), -math.log(0.9)])
 
 
 def test_blocks_of_ages_side_by_side_are_chosen_with_where():
     text = (
-        "Départements;Hommes;;;Femmes;;\n;0 à 4 ans;5 ans et plus;Total;0 à 4 ans;5 ans et plus;Total\n"
-        "Ain;11;80;91;12;85;97\nAisne;21;60;81;22;65;87\n"
+        "Départements;Hommes;;;;Femmes;;;\n;0-4;5-9;10+;Total;0-4;5-9;10+;Total\n"
+        "Ain;11;10;70;91;12;15;70;97\nAisne;21;20;40;81;22;25;40;87\n"
     )
     assert '"sex": ["Hommes", "Femmes"]' in refusal(people, text)
-    assert people(text, where={"Départements": "Aisne", "sex": "Femmes"}) == ([0, 5, INF], [22, 65])
-    assert people(text, where={"Départements": "Ain", "sex": ["Hommes", "Femmes"]})[1] == [23, 165]
+    assert people(text, where={"Départements": "Aisne", "sex": "Femmes"}) == ([0, 5, 10, INF], [22, 25, 40])
+    assert people(text, where={"Départements": "Ain", "sex": ["Hommes", "Femmes"]})[1] == [23, 25, 140]
+
+
+def test_the_code_of_the_who_for_a_chance_of_dying_is_heeded():
+    text = "Indicator,Age,Value\nLIFE_0000000030,AGELT1,0.5\nLIFE_0000000030,AGE1-4,0.2\nLIFE_0000000030,AGE5-9,0.1\n"
+    assert rates(text) == pytest.approx([-math.log(0.5), -math.log(0.8) / 4, -math.log(0.9) / 5])
+
+
+def test_a_total_under_the_code_0_is_warned_of():
+    with pytest.warns(UserWarning, match="equals the sum of the other rows"):
+        people("AGEGRP,TOT_POP\n0,1006\n1,201\n2,302\n3,503\n")
+
+
+def test_a_year_among_the_groups_of_one_row_is_warned_of():
+    with pytest.warns(UserWarning, match="'Year' is read as a group"):
+        km.read_population(io.StringIO("Year,Children,Adults\n2020,300,700\n"))

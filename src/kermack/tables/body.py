@@ -162,6 +162,8 @@ def _continues_upwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
     label = _label(texts, model)
     if _is_class(label) and _is_class(_label(model, model)) and len(texts) >= len(model):
         return True
+    if full > 2 and _has_class_without_value(texts, model):
+        return True
     if full == 1 or not label or looks.is_heading(label) or looks.is_unit(label):
         return False
     values = looks.under_numbers(texts, model)
@@ -199,6 +201,8 @@ def _continues_downwards(sheet: Sheet, k: int, model: Texts, full: int) -> bool:
         return True
     if sheet.aligned and full > 1 and any(map(looks.has_value_among_words, values)):
         return True
+    if full > 2 and _has_class_without_value(texts, model):
+        return True
     label = _label(texts, model)
     ages = age_range(_label(model, model))
     if ages and full > 1 and re.match(r"[<>]?\d+[ +-]", label) and len(texts) >= len(model) and adjacent:
@@ -219,6 +223,12 @@ def _is_youngest(texts: Texts) -> bool:
 
 def _is_class(text: str) -> bool:
     return age_range(text) is not None and not is_number(text)
+
+
+def _has_class_without_value(texts: Texts, model: Texts) -> bool:
+    """In a long table the age classes may stand in any column."""
+    aged = any(_is_class(text) and _is_class(other) for text, other in zip(texts, model, strict=False))
+    return aged and any(map(looks.is_missing, looks.under_numbers(texts, model))) and sum(map(_is_class, texts)) < 3
 
 
 def _label(texts: Texts, model: Texts) -> str:

@@ -105,6 +105,9 @@ def _grouped(pairs: Pairs, values: Array, edges: ArrayLike | None) -> Population
     first = pairs.cells[0].text
     if found is None and groups and not frame.header and re.fullmatch(r"(19|20)\d\d", first) and int(first) % 100:
         warn(f"{frame.path}: {groups[0]!r} is read as a group of {first}. If that is a header, call it 'group'")
+    for group in groups or ():
+        if words.is_one_of(group, words.YEAR_HEADERS | (words.CODE_HEADERS - {"id"})):  # ID is also a place
+            warn(f"{frame.path}: {group!r} is read as a group of people. If it is none, remove it")
     try:
         if found is None and groups is None:
             return Population(values, edges=getattr(edges, "edges", edges))

@@ -61,6 +61,8 @@ def without_totals(pairs: Pairs, *, counts: bool, ages: bool = True) -> Pairs:
             warn(f"{pairs.frame.path}, {_row(labels[k])}: {values[k]:,.10g} of unknown age are left out")
     if not by_age:
         _question_subtotals(pairs.only(kept), values[kept])
+    elif not totals:
+        _question_coded_total(pairs.only(kept), values[kept])
     checked = [k for k in sorted([*totals, *wider]) if pairs.has_value(k)]
     return pairs.only(kept).noting(
         *(f"{_row(labels[k])} is a total, and agrees with the classes" for k in checked),
@@ -178,6 +180,15 @@ def _question_subtotals(pairs: Pairs, values: Array) -> None:
         found = (running[ends] == running + steps[rows]) & (lengths > 1) & (lengths < len(rows) - 1)
         for k in np.flatnonzero(found)[:1]:
             _question_sum(pairs, rows[k], f"the {lengths[k]} rows beside it")
+
+
+def _question_coded_total(pairs: Pairs, values: Array) -> None:
+    """Where numbers are codes for classes and not ages, the first or the last may be the code of the total."""
+    if len(values) > 3 and all(is_number(label.text) for label in pairs.labels):
+        steps = _in_steps(values)
+        for k in (0, len(steps) - 1):
+            if 2 * steps[k] == steps.sum() and steps[k] * _COINCIDENCE >= 1:
+                _question_sum(pairs, k, "the other rows")
 
 
 def _question_sum(pairs: Pairs, k: int, parts: str) -> None:
