@@ -31,6 +31,7 @@ class LazyRows(Sequence[list[Cell]]):
 
     def __init__(self, lines: Lines, columns: range) -> None:
         self._lines, self._columns = lines, columns
+        self._texts: dict[int, list[str]] = {}
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -53,8 +54,11 @@ class LazyRows(Sequence[list[Cell]]):
             return [cells_of(row, texts, self._columns) for row, texts in self._lines]
 
     def texts(self, k: int) -> list[str]:
-        place = self._columns[k]
-        return [texts[place] if place < len(texts) else "" for _, texts in self._lines]
+        """The text of a column. It is kept for the next caller, so do not change it."""
+        if k not in self._texts:
+            place = self._columns[k]
+            self._texts[k] = [texts[place] if place < len(texts) else "" for _, texts in self._lines]
+        return self._texts[k]
 
     def having(self, k: int, wanted: Collection[str]) -> "LazyRows":
         lines = [line for line, text in zip(self._lines, self.texts(k), strict=True) if text in wanted]
