@@ -23,15 +23,22 @@ _AGELESS = 1e8  # years; a mortality that has not reached it by then never will 
 _HAZARD_RTOL = 1e-12  # to which the mortality is resolved; arbitrary
 _GAUSS_NODES = 12  # to a cell, for a mortality that is not constant there; arbitrary
 _CLASSES = (0, 3, 6, 10, 15, 30, 50, 75)
-_FERTILITY = Steps([18, 75], [0.018])
+FERTILITY = Steps([18, 75], [0.018])
 
 
-def _carriage(age: Array) -> Array:
+def default_carriage(age: Array) -> Array:
     return 0.176501 * np.exp(-0.787711 * age) + 0.02116
 
 
-def _force(age: Array) -> Array:
-    a = np.minimum(age, 47.5)
+def hepatitis_b_force(age: ArrayLike) -> Any:
+    """The force of infection before vaccination, per year, to which the default contact rates are fitted.
+
+    It is a cubic in `age`, and constant after 47.5.
+
+    >>> float(hepatitis_b_force(0))
+    0.13074116
+    """
+    a = np.minimum(check.array("age", age), 47.5)
     return 0.13074116 + a * (-1.362531e-2 + a * (4.6463e-4 - 4.89e-6 * a))
 
 
@@ -51,8 +58,8 @@ def hepatitis_b(
     vaccination: float = 0.1,
     unprotected_births: float = 0.59,
     mortality: Rate = 0.0,
-    fertility: Rate = _FERTILITY,
-    carriage: Rate = _carriage,
+    fertility: Rate = FERTILITY,
+    carriage: Rate = default_carriage,
     breakpoints: Sequence[float] = (),
     *,
     waning: float = 0.1,
@@ -96,14 +103,14 @@ def hepatitis_b(
     max_age = check.positive_or_inf("max_age", max_age)
     mortality, fertility = as_rate("mortality", mortality), as_rate("fertility", fertility)
     carriage, recovery = as_rate("carriage", carriage), as_rate("recovery", recovery)
-    contacts = _default_contacts() if contacts is None else as_rate("contacts", contacts, ages=2)
+    contacts = default_contacts() if contacts is None else as_rate("contacts", contacts, ages=2)
     relative = check.number("carrier_infectiousness", carrier_infectiousness)
     from_acute = theta * check.number("vertical_acute", vertical_acute, high=1)
     from_carrier = theta * check.number("vertical_carrier", vertical_carrier, high=1)
     susceptible = partial(_susceptible, nu, theta, omega, _survival(mortality, max_age))
-    ending = partial(_ending, recovery, carriage)
+    ending = partial(rate_of_ending, recovery, carriage)
 
-    _require_chance(carriage, max_age)
+    require_chance(carriage, max_age)
     processes: list[Process] = [
         Transition("latent", "acute", onset, name="onset"),
         Transition("acute", "carrier", partial(ending, chronic=True), name="carriage"),
@@ -130,17 +137,17 @@ def _susceptible(
     return factor * (theta * np.exp(-turnover * age) + waned) * alive(age)
 
 
-def _ending(recovery: Rate, carriage: Rate, age: Array, chronic: bool) -> Array:
+def rate_of_ending(recovery: Rate, carriage: Rate, age: Array, chronic: bool) -> Array:
     chance = sample("carriage", carriage, age)
     return sample("recovery", recovery, age) * (chance if chronic else 1 - chance)
 
 
 @lru_cache(maxsize=1)
-def _default_contacts() -> Steps:
-    return Steps([*_CLASSES[:-1], np.inf], contacts_from_force(_CLASSES, _force, recovery=4.0).values)
+def default_contacts() -> Steps:
+    return Steps([*_CLASSES[:-1], np.inf], contacts_from_force(_CLASSES, hepatitis_b_force, recovery=4.0).values)
 
 
-def _require_chance(carriage: Rate, max_age: float) -> None:
+def require_chance(carriage: Rate, max_age: float) -> None:
     ages = np.linspace(0, max_age if max_age < np.inf else _OLD_AGE, 201)[1:-1]
     chance = sample("carriage", carriage, ages)
     if chance.max() > 1:

@@ -38,35 +38,39 @@ def contacts_from_force(
     [[14.393, 2.528], [2.528, 2.528]]
     """
     edges = check.increasing("edges", edges)
-    n = len(edges) - 1
-    means = _class_means(edges, force)
+    means = class_means(edges, force)
     hazard = means * np.diff(edges)
     infectious = np.exp(hazard - np.cumsum(hazard)) * -np.expm1(-hazard) / check.positive("recovery", recovery)
+    return Steps(edges, rates_in_pattern(pattern, edges, means, infectious))
 
+
+def rates_in_pattern(pattern: str | ArrayLike, edges: Array, forces: Array, infectious: Array) -> Array:
+    """The matrix k of this pattern for which k @ infectious = forces."""
+    n = len(forces)
     slots = _pattern(pattern, n)
     system = np.zeros((n, n + 1))  # the last column gathers the entries without contact
     np.add.at(system, (np.arange(n)[:, None], slots), infectious)
     sizes = system[:, :n].max(axis=0)
     if not sizes.all() or np.linalg.cond(system[:, :n] / sizes) > _MAX_CONDITION:
         raise ModelError("this pattern and force of infection do not determine the rates: choose another pattern")
-    rates = np.linalg.solve(system[:, :n], means)
+    rates = np.linalg.solve(system[:, :n], forces)
     if rates.min() < -_ROUNDING * rates.max():
         i = np.argwhere(slots == rates.argmin())[0, 0]
         raise ModelError(
             f"this pattern needs the negative rate {rates.min():.4g} for ages {edges[i]:g} to {edges[i + 1]:g} "
             "to explain the force of infection: choose another pattern or other classes"
         )
-    return Steps(edges, np.append(np.maximum(rates, 0), 0)[slots])
+    return np.append(np.maximum(rates, 0), 0)[slots]
 
 
-def _class_means(edges: Array, force: Rate | ArrayLike) -> Array:
-    """The mean of the force of infection over each class."""
+def class_means(edges: Array, force: Rate | ArrayLike, name: str = "the force of infection") -> Array:
+    """The mean over each class of the force of infection, or of another rate by age."""
     if not callable(force):
         means = check.array("force", by_age("force", force, edges))
         if means.shape not in ((), (len(edges) - 1,)):
             raise ModelError(f"force needs one value for each of {len(edges) - 1} classes, not shape {means.shape}")
         return means * np.ones(len(edges) - 1)
-    process = Birth("all", "all", force, name="the force of infection")
+    process = Birth("all", "all", force, name=name)
     known = np.array([0, *getattr(force, "breakpoints", ())])
     cells = merge_edges(edges, known[known < edges[-1]])
     if is_opaque(force):

@@ -1,0 +1,124 @@
+"""The whole population behind `hepatitis_b`, with a vaccination programme over time. Time is in years."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from kermack import _checks as check
+from kermack._errors import ModelError
+from kermack.cases.hepatitis import FERTILITY, default_carriage, default_contacts, rate_of_ending, require_chance
+from kermack.compartments.model import CompartmentModel
+from kermack.compartments.processes import Campaign, Dose, Infection, Inheritance, Process
+from kermack.core.over_time import Factor, as_factor
+from kermack.reproduction.model import AgeStructuredModel
+from kermack.reproduction.processes import Birth, Rate, Transition, as_rate
+
+_UNPROTECTED = 0.59
+_COMPARTMENTS = ("susceptible", "vaccinated", "latent", "acute", "carrier", "recovered")
+
+
+def hepatitis_b_population(
+    vaccination: float = 0.1,
+    unprotected_births: float = _UNPROTECTED,
+    mortality: Rate = 0.0,
+    fertility: Rate = FERTILITY,
+    carriage: Rate = default_carriage,
+    breakpoints: Sequence[float] = (),
+    *,
+    waning: float = 0.1,
+    onset: Rate = 6.0,
+    recovery: Rate = 4.0,
+    clearance: Rate = 0.025,
+    carrier_infectiousness: float = 0.16,
+    vertical_acute: float = 0.711,
+    vertical_carrier: float = 0.109,
+    contacts: Rate | None = None,
+    max_age: float = 75.0,
+    birth_dose: Factor | None = None,
+    campaigns: Iterable[Any] = (),
+) -> CompartmentModel:
+    """The nonlinear model whose linearisation is `hepatitis_b`, which describes the arguments that they share.
+
+    The compartments are susceptible, vaccinated, latent, acute, carrier and recovered. There is one birth a year, and
+    immunity after infection is for life. In `hepatitis_b` a mother bears `fertility` children a year, whether or not
+    that replaces the population. To infect as many newborns here, both chances at birth are multiplied by the births
+    per person over a life, which are 1.026 by default.
+
+    Args:
+        birth_dose: The share of newborns protected at birth: a number, or a function or `Steps` of time. It takes
+            the place of 1 - `unprotected_births`. The routine `vaccination` goes on beside it unless you set it to 0.
+        campaigns: Catch-up vaccination of susceptibles: a list of (date, (lo, hi), coverage), or of `Campaign`.
+
+    >>> before = hepatitis_b_population(vaccination=0, unprotected_births=1)
+    >>> round(before.equilibria().endemic.share("carrier"), 8)
+    0.0197067
+    >>> hepatitis_b_population(0, birth_dose=lambda t: 0.9 * min(t / 10, 1), campaigns=[(5, (1, 15), 0.8)]).changing
+    ('birth dose', 'campaign')
+    """
+    max_age = check.positive_or_inf("max_age", max_age)
+    mortality, fertility = as_rate("mortality", mortality), as_rate("fertility", fertility)
+    carriage, recovery = as_rate("carriage", carriage), as_rate("recovery", recovery)
+    contacts = default_contacts() if contacts is None else as_rate("contacts", contacts, ages=2)
+    infectiousness = {"acute": 1.0, "carrier": check.number("carrier_infectiousness", carrier_infectiousness)}
+    require_chance(carriage, max_age)
+    hidden = [a for rate in (carriage, recovery) for a in getattr(rate, "breakpoints", ()) if a < max_age]
+    breakpoints = [*check.array("breakpoints", breakpoints, ndim=1), *hidden]
+
+    deaths = Transition("alive", None, mortality, name="mortality")
+    births = Birth("alive", "alive", fertility, name="fertility")
+    children = AgeStructuredModel(max_age, [deaths, births], breakpoints).reproduction_number()
+    chances = {
+        "acute": _chance_at_birth("vertical_acute", vertical_acute, children),
+        "carrier": _chance_at_birth("vertical_carrier", vertical_carrier, children),
+    }
+    ending = partial(rate_of_ending, recovery, carriage)
+    processes: list[Process] = [
+        _birth_dose(unprotected_births, birth_dose),
+        Inheritance("susceptible", "latent", chances, fertility if children else 1.0, name="vertical"),
+        Infection("susceptible", "latent", infectiousness, rate=contacts, name="horizontal"),
+        Transition("susceptible", "vaccinated", check.number("vaccination", vaccination), name="vaccination"),
+        Transition("vaccinated", "susceptible", check.number("waning", waning), name="waning"),
+        Transition("latent", "acute", onset, name="onset"),
+        Transition("acute", "carrier", partial(ending, chronic=True), name="carriage"),
+        Transition("acute", "recovered", partial(ending, chronic=False), name="recovery"),
+        Transition("carrier", "recovered", clearance, name="clearance"),
+        *_campaigns(campaigns),
+    ]
+    return CompartmentModel(
+        max_age, _COMPARTMENTS, ("latent", "acute", "carrier"), processes, mortality=mortality, breakpoints=breakpoints
+    )
+
+
+def _chance_at_birth(name: str, given: float, children: float) -> float:
+    chance = check.number(name, given, high=1) * children
+    if not chance <= 1:
+        raise ModelError(
+            f"this fertility gives {children:.4g} births per person over a life, while the population model has steady "
+            f"births, so {name}={given:g} would be a chance of {chance:.4g}. Fertility counts births per person, or "
+            f"daughters per woman; divided by {children:.4g} it describes a population that just replaces itself"
+        )
+    return chance
+
+
+def _birth_dose(unprotected_births: float, birth_dose: Factor | None) -> Dose:
+    unprotected = check.number("unprotected_births", unprotected_births, high=1)
+    dose = partial(Dose, "susceptible", "vaccinated", age=0, name="birth dose")
+    if birth_dose is None:
+        return dose(coverage=1 - unprotected)
+    if unprotected not in (_UNPROTECTED, 1):
+        raise ModelError("birth_dose and unprotected_births both say how many newborns are protected: give only one")
+    coverage = as_factor("birth_dose", birth_dose)
+    return dose(coverage=1, over_time=coverage) if callable(coverage) else dose(coverage=coverage)
+
+
+def _campaigns(given: Iterable[Any]) -> list[Campaign]:
+    campaigns = []
+    for one in given if isinstance(given, Iterable) else [given]:
+        if isinstance(one, list | tuple) and len(one) == 3:
+            one = Campaign("susceptible", "vaccinated", *one, name="campaign")
+        if not isinstance(one, Campaign):
+            raise ModelError(
+                f"campaigns must be a list of (date, ages, coverage), such as [(5, (1, 15), 0.8)], not {given!r:.200}"
+            )
+        campaigns.append(one)
+    return campaigns
