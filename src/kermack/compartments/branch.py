@@ -14,16 +14,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack._checks import Array
-from kermack._errors import ConvergenceError
+from kermack._errors import ConvergenceError, warn
 from kermack.compartments.processes import Infection
 from kermack.compartments.sweep import Sweeper, Swept
 from kermack.numerics.perron import Perron
 
-# Every force gets this share of the others, so that a part of the model which can sustain itself is always seeded.
+# Every force is at least this share of the others, so that a part of the model which can sustain itself is always seeded.
 _SEED = 1e-14
+_CREASED_SEED = 1e-5  # above the ripples that a jump along a - s = constant leaves in the faint forces (by trial)
 _FIRST_HAZARD = 1e-11  # the lifetime chance of infection at which the branch is joined
 _ON_THRESHOLD = 1e-10  # log kappa is not known better than this
-_LAST_FORCE = 2.0  # relative to that with everyone infectious; above 1, as infection may change who is alive
+# No state has a force above that with everyone infectious, unless infection keeps more people alive to exert it.
+_MORE_ALIVE = 2.0  # arbitrary
+_WELL_PAST = 2.0  # a branch that is lost beyond this kappa is only warned of (arbitrary)
 _LONGEST_STEP, _SHORTEST_STEP = 8.0, 1e-6  # in the logarithm of the force that changes most
 _USUAL_STEP = 1.25  # the longest once infection depletes the susceptibles, so that no pair of folds is stepped over
 _LINEAR_HAZARD = 1e-2  # below it the branch is as good as straight
@@ -47,16 +50,18 @@ class _Branch:
     def __init__(self, sweeper: Sweeper, disease_free: Swept) -> None:
         self.sweeper, self.free = sweeper, disease_free
         caps, infects, horizontal = (np.zeros(sweeper.size, dtype=kind) for kind in (float, bool, bool))
-        living = disease_free.x.sum(axis=0)
+        limits, living = np.zeros(sweeper.size), disease_free.x.sum(axis=0)
         for one in sweeper.sampled:
             everyone = np.max(list(one.weights.values()), axis=0) * living
             caps[one.span] = one.mixing @ (one.read(everyone) / one.living(disease_free.x))
             infects[one.span] = sweeper.model.infects(one.force.process)
+            limits[one.span] = 0.0 if one.force.per_capita else math.log(_MORE_ALIVE)
             horizontal[one.span] = isinstance(one.force.process, Infection)
         self.active = caps > 0
         self.caps, self.infects = caps[self.active], infects[self.active]
-        self.horizontal = horizontal[self.active]
+        self.horizontal, self.limits = horizontal[self.active], limits[self.active]
         self.scaled = self.infects & self.horizontal
+        self.seed = _CREASED_SEED if sweeper.ages.creases else _SEED
         self.mean_life = float(np.sum(living * sweeper.weights) / living.max())
 
     def amplitudes(self, y: Array) -> Array:
@@ -80,7 +85,7 @@ class _Branch:
             self.scaled = self.infects  # the rest would not bring R0 to 1
         shape = perron.right()
         y = np.append(self.free.u[self.active] / self.caps, -math.log(perron.root.value))
-        y[:-1][self.infects] = np.log(shape + _SEED * shape.sum())
+        y[:-1][self.infects] = np.log(shape + self.seed * shape.sum())
         up = np.append(self.infects, False).astype(float)
         y += up * math.log(_FIRST_HAZARD / self.hazard(y))
         across = np.zeros(len(y))
@@ -98,14 +103,15 @@ class _Branch:
         swept = self.sweeper.sweep(self.amplitudes(y), infected)
         w, exerted = swept.u[self.active] / self.caps, swept.exerted[self.active] / self.caps
         factor = np.where(self.scaled, math.exp(y[-1]), 1.0)
-        exerted = factor * np.where(self.infects, np.maximum(exerted, 0), exerted)
-        by_w = factor[:, None] * self._relative(self.sweeper.jacobian(swept))
-        by_w += _SEED * np.outer(self.infects, self.infects)
-        image = exerted + _SEED * w[self.infects].sum() * self.infects
-        divisor = np.where(self.infects, image, 1)
-        by_y = by_w * np.where(self.infects, w, 1) / divisor[:, None] - np.eye(len(w))
-        residual = np.where(self.infects, np.log(divisor), image) - y[:-1]
-        return residual, np.column_stack([by_y, self.scaled * exerted / divisor]), self.sweeper.infected_share(swept)
+        exerted, by_w = factor * exerted, factor[:, None] * self._relative(self.sweeper.jacobian(swept))
+        # A force that infects is replaced by hypot(force, seed), which is smooth and positive whatever its rounding.
+        seed = self.seed * w[self.infects].sum()
+        size = np.hypot(exerted, seed)
+        slope = np.where(self.infects, exerted / size / size, 1)
+        by_w = slope[:, None] * by_w + np.outer(self.infects * seed / size / size, self.infects * self.seed)
+        by_y = by_w * np.where(self.infects, w, 1) - np.eye(len(w))
+        residual = np.where(self.infects, np.log(size), exerted) - y[:-1]
+        return residual, np.column_stack([by_y, self.scaled * slope * exerted]), self.sweeper.infected_share(swept)
 
     def correct(self, y: Array, across: Array, infected: float, patience: int = _NEWTON_STEPS) -> _Point | None:
         """Newton's method on the plane through y at right angles to `across`. None if it does not converge."""
@@ -172,8 +178,10 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
     states: list[Array] = []
     length, has_left = _LONGEST_STEP, False
     for _ in range(_MOST_STEPS):
-        if here.y[:-1][branch.infects].max() > math.log(_LAST_FORCE):
+        if (here.y[:-1] > branch.limits)[branch.infects].any():
             return states
+        if branch.hazard(here.y) < _FIRST_HAZARD / 10:  # it has strayed back down the way that it came
+            break
         length = min(length, max(_USUAL_STEP, math.log(_LINEAR_HAZARD / branch.hazard(here.y))))
         guess = here.y + length * here.tangent
         there = branch.correct(guess, here.tangent, min(here.infected * math.exp(length), 1.0))
@@ -189,7 +197,12 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
         if has_left and (here.height > 0) != (there.height > 0):
             states.append(branch.crossing(here, there))
         here, length = there, min(2 * length, _LONGEST_STEP)
-    raise ConvergenceError(
+    lost = (
         f"the branch of endemic states could not be followed beyond a prevalence of {here.infected:.3g}, "
         f"which it has at {math.exp(here.height):.4g} times this transmission"
     )
+    if here.height < math.log(_WELL_PAST):
+        raise ConvergenceError(lost)
+    if here.y[:-1][branch.infects].max() < 0:  # or else the force is already above that with everyone infectious
+        warn(f"{lost}. If it folds back after that, a state is missing")
+    return states

@@ -29,6 +29,7 @@ P = TypeVar("P")
 
 RUN_RTOL = 1e-4  # the default of a projection
 _CHECKED_AGES = (np.arange(200) + 0.5) / 200  # shares of the age range at which rates are first looked at (arbitrary)
+_FEWER = 8  # a function of two ages is looked at on every eighth of those ages (arbitrary)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,8 +69,7 @@ class Description:
         for process in self.processes:
             self._check_compartments(process)
             self._check_ages(process)
-        for name, rate in self.rates_by_age.items():  # most bad rates show here, at the line that made them
-            sample(name, rate, self._some_ages)
+        self.function_samples()  # most bad rates show here, at the line that made them
         for process in self.each(Inheritance):
             require_known_chances(process, self.largest_chance(process))
         self._question_life_table()
@@ -118,6 +118,15 @@ class Description:
             if isinstance(process, Infection | Inheritance):
                 rates |= {f"the weight of {name} in {process.name}": weight for name, weight in process.by.items()}
         return rates
+
+    def function_samples(self) -> Array:
+        """Every function of age, at some ages."""
+        ages, few = self._some_ages, self._some_ages[::_FEWER]
+        samples = [sample(name, rate, ages) for name, rate in self.rates_by_age.items() if is_opaque(rate)]
+        for process in self.each(Infection):
+            if is_opaque(process.rate):
+                samples.append(sample(f"the rate of {process.name}", process.rate, few[:, None], few).ravel())
+        return np.concatenate([np.zeros(0), *samples])
 
     @property
     def changing(self) -> tuple[str, ...]:
@@ -168,9 +177,6 @@ class Description:
         first = process.age if isinstance(process, Dose) else process.ages[0] if isinstance(process, Campaign) else 0
         if first >= self.max_age:
             raise ModelError(f"{process.name} is at age {first:g}, which nobody reaches: max_age is {self.max_age:g}")
-        if isinstance(process, Infection) and is_opaque(process.rate):
-            ages = self._some_ages[::16]
-            sample(f"the rate of {process.name}", process.rate, ages[:, None], ages)
         if isinstance(process, Infection) and process.contacts is not None:
             lo, hi = process.contacts.edges[[0, -1]]
             if lo > 0 or hi < min(self.max_age, OLDEST):

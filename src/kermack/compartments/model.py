@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from kermack import _checks as check
+from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.compartments import linear, questions
 from kermack.compartments.description import RUN_RTOL, Description
@@ -56,7 +59,7 @@ class CompartmentModel(Description, Model):
     def linearised(self) -> AgeStructuredModel:
         """The infected compartments while they are rare: at the disease-free state, with its vaccination."""
         self.require_steady("a reproduction number")
-        return self._linear
+        return self._solved.linear
 
     def reproduction_number(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> float:
         """R0 at the disease-free state with its vaccination, or with `routes` a type reproduction number."""
@@ -97,7 +100,8 @@ class CompartmentModel(Description, Model):
     def equilibria(self) -> AgeEquilibria:
         """The disease-free state, and every endemic state on the branch from R0 = 1, each to a relative 1e-8."""
         self.require_steady("an equilibrium")
-        return AgeEquilibria(self._steady.disease_free.profile, tuple(state.profile for state in self._steady.endemic))
+        steady = self._steady
+        return AgeEquilibria(steady.disease_free.profile, tuple(state.profile for state in steady.endemic))
 
     def stability(self, at: "str | AgeProfile | None" = None) -> Stability:
         """Whether small perturbations of an equilibrium die out, from the roots of its characteristic equation.
@@ -139,19 +143,35 @@ class CompartmentModel(Description, Model):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("_steady", "_linear")}
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
 
-    @cached_property
+    @property
+    def _solved(self) -> "_Kept":
+        """What has been computed so far, unless a function has changed: it may read a variable of the user's."""
+        samples = self.function_samples()
+        kept: _Kept | None = vars(self).get("_kept")
+        if kept is None or not np.array_equal(kept.samples, samples):
+            kept = _Kept(samples, Steady(self))
+            check.store(self, _kept=kept)
+        return kept
+
+    @property
     def _steady(self) -> Steady:
-        return Steady(self)
-
-    @cached_property
-    def _linear(self) -> AgeStructuredModel:
-        return linear.linearised(self._steady.disease_free)
+        return self._solved.steady
 
     def _with_infections_times(self, factor: float) -> Self:
         processes = [_times(p, factor) if isinstance(p, Infection) and self.infects(p) else p for p in self.processes]
         return replace(self, processes=processes)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    samples: Array
+    steady: Steady
+
+    @cached_property
+    def linear(self) -> AgeStructuredModel:
+        return linear.linearised(self.steady.disease_free)
 
 
 def _times(process: Infection, factor: float) -> Infection:

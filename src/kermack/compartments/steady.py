@@ -24,6 +24,7 @@ _HALVINGS = 4
 _MOST_AMPLITUDES = 4000  # a Jacobian of this size takes seconds
 _NEWTON_STEPS = 30  # arbitrary
 _ROUNDING = 200 * EPS  # of one sweep, as measured against closed forms
+_STIFF_ROUNDING = 1e-10  # very stiff pieces round more, so a residual that stalls below this is rounding too
 _FAINT = 1e-5  # of the largest force, or of a compartment; what is smaller is judged against this (arbitrary)
 _USELESS = 1e-4  # a relative error above which a state is refused rather than warned of (arbitrary)
 
@@ -151,12 +152,14 @@ def _newton(sweeper: Sweeper, u: Array, *, is_free: bool) -> tuple[Swept, float]
         scale, residual = scale[moving], (swept.exerted - u)[moving]
         matrix = np.eye(moving.sum()) - sweeper.jacobian(swept)[np.ix_(moving, moving)] * scale / scale[:, None]
         step, response = np.linalg.solve(matrix, np.column_stack([residual, u[moving]]) / scale[:, None]).T
-        noise = _ROUNDING * max(float(np.abs(response).max()), 1.0)
-        if np.abs(step).max() <= noise:
-            return swept, noise
+        gain = max(float(np.abs(response).max()), 1.0)  # large near a threshold or a fold
+        before = float(np.abs(residual / scale).max())
+        if before <= _ROUNDING:
+            return swept, _ROUNDING * gain
         u = u.copy()
         u[moving] += step * scale
         swept = sweeper.sweep(u, infected)
-        if np.abs((swept.exerted - u)[moving] / scale).max() <= _ROUNDING:
-            return swept, noise
+        after = float(np.abs((swept.exerted - u)[moving] / scale).max())
+        if after <= _ROUNDING or before / 4 < after < _STIFF_ROUNDING:
+            return swept, max(after, _ROUNDING) * gain
     raise ConvergenceError("Newton's method did not settle on an equilibrium: the model may be at a fold")

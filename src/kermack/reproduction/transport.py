@@ -8,6 +8,7 @@ Invariant: x is continuous, as what leaves one piece enters the next.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from graphlib import TopologicalSorter
 
 import numpy as np
@@ -42,7 +43,7 @@ class Transport:
         slope = np.concatenate([np.zeros((m, pieces, n, m)), sources], axis=3)
         entering = np.eye(m, slope.shape[3])
         x = np.empty_like(slope)
-        for block in self._blocks():
+        for block in _blocks(tuple(self.delta), m):
             place = {c: k for k, c in enumerate(block)}
             size = len(block) * n
             matrix = np.zeros((pieces, len(block), n, len(block), n))
@@ -71,13 +72,15 @@ class Transport:
             initial = onward @ inputs[piece]
         return np.einsum("cpnk,pk->cpn", x, inputs)
 
-    def _blocks(self) -> list[list[int]]:
-        """Compartments that exchange people both ways, each set after those that feed it."""
-        links = np.zeros((self.compartments,) * 2, dtype=bool)
-        links[tuple(zip(*self.delta, strict=True))] = True
-        if not np.triu(links, 1).any():
-            return [[c] for c in range(self.compartments)]
-        blocks = [block.tolist() for block in irreducible_blocks(links)]
-        home = {c: k for k, block in enumerate(blocks) for c in block}
-        feeders = {k: {home[j] for i, j in self.delta if home[i] == k} - {k} for k in range(len(blocks))}
-        return [blocks[k] for k in TopologicalSorter(feeders).static_order()]
+
+@lru_cache(maxsize=64)
+def _blocks(moves: tuple[tuple[int, int], ...], compartments: int) -> list[list[int]]:
+    """Compartments that exchange people both ways, each set after those that feed it."""
+    links = np.zeros((compartments, compartments), dtype=bool)
+    links[tuple(zip(*moves, strict=True))] = True
+    if not np.triu(links, 1).any():
+        return [[c] for c in range(compartments)]
+    blocks = [block.tolist() for block in irreducible_blocks(links)]
+    home = {c: k for k, block in enumerate(blocks) for c in block}
+    feeders = {k: {home[j] for i, j in moves if home[i] == k} - {k} for k in range(len(blocks))}
+    return [blocks[k] for k in TopologicalSorter(feeders).static_order()]
