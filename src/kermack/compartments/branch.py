@@ -176,11 +176,11 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
     if here is None:
         return []
     states: list[Array] = []
-    length, has_left = _LONGEST_STEP, False
+    length, has_left, first_hazard = _LONGEST_STEP, False, branch.hazard(here.y)
     for _ in range(_MOST_STEPS):
         if (here.y[:-1] > branch.limits)[branch.infects].any():
             return states
-        if branch.hazard(here.y) < _FIRST_HAZARD / 10:  # it has strayed back down the way that it came
+        if branch.hazard(here.y) < first_hazard / 10:  # it has strayed back down the way that it came
             break
         length = min(length, max(_USUAL_STEP, math.log(_LINEAR_HAZARD / branch.hazard(here.y))))
         guess = here.y + length * here.tangent
