@@ -1,0 +1,190 @@
+"""The linear equation of a small perturbation y(a) exp(w t) of an equilibrium, whose forces change by v exp(w t).
+
+    y' = (delta(a) - w) y + source(a) v,    y(0) = newborns v,    K(w) v = INT reading(a) y(a) da,
+
+with jumps at the doses. K(0) is the Jacobian of the steady sweep, and w is a root if K(w) v = v for some v.
+
+The first compartment is replaced by the whole population, which the forces seldom change. Then the compartments that
+no force reaches, or that no force reads, are left out. Neither step changes K. But what is left forgets faster, so
+roots can be followed further to the left.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from kermack._checks import EPS, Array
+from kermack.compartments.processes import Dose
+from kermack.compartments.steady import Equilibrium
+from kermack.compartments.sweep import Sampled, coverage, moves_without_forces
+from kermack.numerics.perron import reached_from
+from kermack.quadrature.chebyshev import merge_edges, spread
+from kermack.quadrature.radau import radau
+
+FEWEST_PIECES = 24  # across the ages (arbitrary)
+_INSIDE = 400 * EPS  # keeps the last node of a piece on this side of a jump at its end
+_CANCELLED = 16 * EPS  # a sum this small beside its terms is 0
+_RANK = 1e-10  # singular values of a function of two ages count down to this share of the largest; roots need 1e-7
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The equation at the Radau nodes of a mesh. Only a few amplitudes are at work on each piece."""
+
+    edges: Array
+    weights: Array  # (pieces, nodes), of the quadrature
+    delta: Array  # (pieces, nodes, compartments, compartments)
+    source: Array  # (pieces, nodes, compartments, at work)
+    reading: Array  # (pieces, nodes, at work, compartments)
+    slots: NDArray[np.intp]  # (pieces, at work): which amplitudes those are
+    doses: Array  # (pieces, compartments, compartments): the jump at the start of each piece
+
+
+@dataclass(frozen=True)
+class OpenClass:
+    """The totals Y beyond the last edge: w Y = delta Y + source v + doses y(edge). They add reading Y to K(w) v."""
+
+    delta: Array
+    source: Array
+    reading: Array
+    doses: Array
+
+
+class Perturbation:
+    """The equation at one equilibrium.
+
+    Attributes:
+        span: The last age, or the age at which the open class begins.
+        cells: Edges up to `span`, between which the coefficients are smooth.
+        edges: Finer ones, which resolve the equilibrium.
+        feed, gather: From v to the amplitudes, and from their readings to v. A kernel of low rank has a short v.
+        open_class: None if there is a last age.
+        bystanders: The eigenvalues of the open class in the compartments left out. They are roots whatever K is.
+        local_rates: The eigenvalues of delta, at all the ages up to `span`.
+        decay: The slowest rate at which a perturbation fades along a cohort.
+        fastest: The highest rate of leaving a compartment.
+    """
+
+    def __init__(self, state: Equilibrium) -> None:
+        self.state, sweeper = state, state.sweeper
+        self.cells, self.span = sweeper.ages.cells, float(sweeper.ages.cells[-1])
+        closed = int(np.abs(sweeper.edges - self.span).argmin())  # pieces before the open class
+        self.edges = divided(sweeper.edges[: closed + 1], self.span / FEWEST_PIECES) if closed else self.cells
+        self._factors = [_factors(one) for one in sweeper.sampled]
+        feeds = [np.eye(u.shape[1]) if folded else u for u, _, folded in self._factors]
+        gathers = [np.eye(len(v)) if folded else v for _, v, folded in self._factors]
+        self.feed, self.gather = (block_diag(np.zeros((0, 0)), *blocks) for blocks in (feeds, gathers))
+        self._starts = np.cumsum([0, *map(len, feeds)])
+
+        self._kept = np.arange(len(sweeper.model.compartments))
+        whole = self.on(sweeper.edges, sweeper.degree)
+        newborns = state.swept.newborn_response @ block_diag(np.zeros((0, 0)), *(u for u, _, _ in self._factors))
+        newborns[0] = 0  # births are given
+        links = (whole.delta.any(axis=(0, 1)) | whole.doses.any(axis=0)).astype(float)
+        reached = reached_from(links, whole.source.any(axis=(0, 1, 3)) | newborns.any(axis=1))
+        matters = reached & reached_from(links.T, whole.reading.any(axis=(0, 1, 2)))
+        kept = self._kept = np.flatnonzero(matters)
+        self.newborns = newborns[kept]
+
+        self.fastest = float(np.abs(whole.delta).max())
+        self.local_rates = np.linalg.eigvals(whole.delta[:closed, :, kept[:, None], kept]).ravel()
+        self.decay = -float(self.local_rates.real.max()) if self.local_rates.size else 0.0
+        self.open_class, self.bystanders = None, np.zeros(0, complex)
+        if sweeper.ages.is_open:
+            delta = whole.delta[-1, 0]
+            source = np.einsum("pn,pncq->pcq", whole.weights, whole.source) @ self.feed[whole.slots]
+            reading = self.gather[:, whole.slots[-1]] @ whole.reading[-1, 0]
+            block = np.ix_(kept, kept)
+            self.open_class = OpenClass(
+                delta[block], source[closed:, kept].sum(axis=0), reading[:, kept], whole.doses[closed][block]
+            )
+            self.bystanders = np.linalg.eigvals(delta[np.ix_(~matters, ~matters)])
+
+    def on(self, edges: Array, degree: int) -> Coefficients:
+        """The coefficients on a mesh that has all the `cells` among its edges."""
+        sweeper, swept, profile = self.state.sweeper, self.state.swept, self.state.profile
+        model, m = sweeper.model, len(sweeper.model.compartments)
+        points = np.minimum(spread(edges, radau(degree).nodes), edges[1:, None] * (1 - _INSIDE))
+        points = np.maximum(points, edges[:-1, None])
+        delta = np.zeros((*points.shape, m, m))
+        for (i, j), rate in moves_without_forces(model, sweeper.ages, points).items():
+            delta[..., i, j] = rate
+        sources, readings = [np.zeros((*points.shape, m, 0))], [np.zeros((*points.shape, 0, m))]
+        at_work = [np.zeros((len(points), 0), np.intp)]
+        for one, (feed, gather, folded), start in zip(sweeper.sampled, self._factors, self._starts, strict=False):
+            force, move = one.force, _move(m, one.force.source, one.force.target)
+            slots, basis = force.basis(points)
+            slots = slots[:, degree // 2]
+            into = force.susceptibility(points)[..., None] * basis
+            delta[..., force.source] += np.einsum("pnq,pq->pn", into, swept.u[one.span][slots])[..., None] * move
+            flow = into * profile.people(model.compartments[force.source], points)[..., None]
+            source, reading = move[:, None] * flow[:, :, None], self._reading(one, points, slots, basis)
+            if folded:
+                source, reading = source @ feed[slots][:, None], gather.T[slots].swapaxes(1, 2)[:, None] @ reading
+                slots = np.tile(np.arange(len(gather)), (len(points), 1))
+            sources.append(source)
+            readings.append(reading)
+            at_work.append(start + slots)
+
+        doses = np.tile(np.eye(m), (len(points), 1, 1))
+        for dose in model.each(Dose):
+            if 0 < dose.age < edges[-1] * (1 - _INSIDE):
+                piece, origin = np.abs(edges[:-1] - dose.age).argmin(), model.number_of(dose.source)
+                move = _move(m, origin, model.number_of(dose.target))
+                doses[piece] += coverage(dose) * np.outer(move, doses[piece, origin])
+
+        source, reading, kept = np.concatenate(sources, axis=3), np.concatenate(readings, axis=2), self._kept
+        source[:, :, 0] = 0  # a force only moves people
+        reading[..., 1:] -= reading[..., :1]
+        return Coefficients(
+            edges,
+            np.diff(edges)[:, None] * radau(degree).weights,
+            _with_total(delta)[..., kept[:, None], kept],
+            source[:, :, kept],
+            reading[..., kept],
+            np.hstack(at_work),
+            _with_total(doses)[..., kept[:, None], kept],
+        )
+
+    def _reading(self, one: Sampled, points: Array, slots: NDArray[np.intp], basis: Array) -> Array:
+        """(pieces, nodes, at work, compartments): what one more person adds to each reading of a force."""
+        model, x = self.state.sweeper.model, self.state.swept.x
+        living = one.living(x)
+        weights = np.zeros((*basis.shape, len(model.compartments)))
+        for name, weight in one.force.weights(points).items():
+            weights[..., model.number_of(name)] = weight[..., None]
+        if one.force.per_capita:  # the quotient rule
+            weights -= (one.read(one.infectious(x)) / living)[slots][:, None, :, None]
+        return weights * (one.force.shape(points)[..., None] * basis / living[slots][:, None])[..., None]
+
+
+def divided(edges: Array, widest: float) -> Array:
+    """The edges, with each piece cut evenly until none is wider than `widest`."""
+    parts = np.ceil(np.diff(edges) / widest * (1 - _CANCELLED)).astype(int)
+    return merge_edges(edges, *map(np.linspace, edges[:-1], edges[1:], parts + 1))
+
+
+def _move(compartments: int, source: int, target: int) -> Array:
+    unit = np.eye(compartments)
+    return unit[target] - unit[source]
+
+
+def _factors(one: Sampled) -> tuple[Array, Array, bool]:
+    """Two factors of the mixing matrix, and whether v is so short that all of it can be at work on every piece."""
+    if one.force.degree == 1:
+        return np.eye(one.force.size), one.mixing, False
+    left, values, right = np.linalg.svd(one.mixing)
+    rank = max(int(np.sum(values > _RANK * values[0])), 1)
+    return left[:, :rank], values[:rank, None] * right[:rank], rank <= one.force.degree
+
+
+def _with_total(matrices: Array) -> Array:
+    """The same linear maps, when the first coordinate is the sum of all the compartments."""
+    result, size = matrices.copy(), np.abs(matrices).sum(axis=-2)
+    result[..., 0, :] = matrices.sum(axis=-2)
+    result[..., 1:] -= result[..., :1]
+    change = result[..., 0, 1:]  # of the population, by a person's being here and not in the first compartment
+    change[np.abs(change) <= _CANCELLED * (size[..., 1:] + size[..., :1])] = 0
+    return result
