@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 
 import kermack as km
-from kermack.cli.options import AsJson, Method, Order, Out, Plot, Rtol, Settings, Source, Step
+from kermack.cli.options import AsJson, Edges, Frozen, Method, Order, Out, Plot, Rtol, Settings, Source, Step
 from kermack.cli.output import printable, strict_json, table
 from kermack.scenario.examples import EXAMPLES, example_path
 
@@ -57,11 +57,12 @@ def r0(
     step: Step = None,
     method: Method = None,
     order: Order = None,
+    frozen: Frozen = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> int:
     """Can it spread? Reproduction numbers, and the growth rate."""
-    scheme = {"rtol": rtol, "step": step, "method": method, "order": order}
+    scheme = {"rtol": rtol, "step": step, "method": method, "order": order, "frozen": frozen}
     return _ask(
         "questions.r0", scenario, settings, as_json, None, plot, routes=routes, elasticities=elasticities, **scheme
     )
@@ -76,11 +77,27 @@ def simulate(
     step: Step = None,
     method: Method = None,
     order: Order = None,
+    t_start: Annotated[float | None, Option(help="Compartments: when to begin.")] = None,
+    start: Annotated[str | None, Option(metavar="A=X,B=Y", help="Compartments: begin with these shares.")] = None,
+    of: Annotated[str | None, Option(metavar="A,B", help="Compartments: follow these, not the infected.")] = None,
+    ages: Annotated[str | None, Option(metavar="LO:HI", help="Compartments: summarise and draw these ages.")] = None,
+    below: Annotated[
+        float | None, Option(metavar="SHARE", help="Compartments: say when those followed fall below this share.")
+    ] = None,
+    edges: Edges = None,
     out: Out = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> int:
-    """How does it run? The curve, its peak and the final size."""
+    """How does it run? The curve, its peak and the final size; or a projection by age."""
+    by_age: dict[str, Any] = {
+        "t_start": t_start,
+        "start": start,
+        "of": of,
+        "ages": ages,
+        "below": below,
+        "edges": edges,
+    }
     return _ask(
         "questions.simulate",
         scenario,
@@ -93,6 +110,7 @@ def simulate(
         step=step,
         method=method,
         order=order,
+        **by_age,
     )
 
 
@@ -112,16 +130,33 @@ def final_size(
 
 
 @app.command()
+def equilibrium(
+    scenario: Source,
+    settings: Settings = None,
+    edges: Edges = None,
+    frozen: Frozen = None,
+    out: Out = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> int:
+    """How many are infected in the long run? The endemic state by age class."""
+    return _ask("questions.equilibrium", scenario, settings, as_json, out, plot, edges=edges, frozen=frozen)
+
+
+@app.command()
 def stability(
     scenario: Source,
     settings: Settings = None,
     step: Step = None,
-    at: Annotated[str | None, Option(help="The equilibrium: endemic or disease-free.")] = None,
+    at: Annotated[
+        str | None, Option(help="The equilibrium: endemic, disease-free, or the number of one of several.")
+    ] = None,
+    frozen: Frozen = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> int:
     """Does it settle or oscillate? The characteristic roots."""
-    return _ask("questions.stability", scenario, settings, as_json, None, plot, step=step, at=at)
+    return _ask("questions.stability", scenario, settings, as_json, None, plot, step=step, at=at, frozen=frozen)
 
 
 @app.command()
@@ -134,8 +169,11 @@ def sweep(
         Path | None, Option(metavar="FILE", help="A table of points, a column for each parameter.")
     ] = None,
     settings: Settings = None,
-    measure: Annotated[str | None, Option(metavar="A,B", help="Such as R0, T_H, growth_rate or attack_rate.")] = None,
+    measure: Annotated[
+        str | None, Option(metavar="A,B", help="Such as R0, T_H, attack_rate, prevalence or 'share[carrier, 0:5]'.")
+    ] = None,
     step: Step = None,
+    frozen: Frozen = None,
     jobs: Annotated[int, Option(help="How many processes; -1 for one on each core.")] = -1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     out: Out = None,
@@ -154,6 +192,7 @@ def sweep(
         samples=samples,
         measure=measure,
         step=step,
+        frozen=frozen,
         jobs=jobs,
         scheduler=scheduler,
     )
@@ -166,10 +205,11 @@ def critical(
     settings: Settings = None,
     of: Annotated[str | None, Option(help="The threshold: r0 or stability.")] = None,
     step: Step = None,
+    frozen: Frozen = None,
     as_json: AsJson = False,
 ) -> int:
     """What does it take? The value of a parameter at a threshold."""
-    return _ask("explore.critical", scenario, settings, as_json, vary=vary, of=of, step=step)
+    return _ask("explore.critical", scenario, settings, as_json, vary=vary, of=of, step=step, frozen=frozen)
 
 
 @app.command()

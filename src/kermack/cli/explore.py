@@ -12,8 +12,10 @@ import kermack as km
 from kermack._errors import ModelError, choice
 from kermack.analysis.critical import criterion_of
 from kermack.analysis.sweep import measures_of
-from kermack.cli.options import finite_numbers, pairs, values_to_vary
+from kermack.cli.options import finite_numbers, names, pairs, values_to_vary
 from kermack.cli.output import Report, table
+from kermack.cli.questions import require_steady
+from kermack.scenario.load import FROZEN
 from kermack.tables.readers import read_samples
 from kermack.tables.source import read_bytes
 
@@ -23,11 +25,13 @@ _CONNECT_SECONDS = 10  # to wait for a scheduler; arbitrary
 _INTERRUPTED = 130  # the shell's exit status for Ctrl-C: 128 + SIGINT
 
 
-def _require_variable(scenario: "km.Scenario", names: list[str]) -> None:
-    for name in names:
+def _require_variable(scenario: "km.Scenario", command: str, varied: list[str]) -> None:
+    for name in varied:
         if name in scenario.inputs["set"]:
             raise ModelError(f"{name} is both set and varied")
         choice("parameter", name, scenario.settable)
+    if FROZEN not in varied:
+        require_steady(scenario, command)
 
 
 def sweep(
@@ -46,11 +50,11 @@ def sweep(
         if samples
         else {name: values_to_vary(name, text) for name, text in pairs("--vary", vary).items()}
     )
-    _require_variable(scenario, list(points))
-    names = list(measures_of(scenario.model, [name.strip() for name in measure.split(",")] if measure else None, step))
+    _require_variable(scenario, "sweep", list(points))
+    chosen = list(measures_of(scenario.model, names(measure) if measure else None, step))
     with ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
-        swept = km.sweep(scenario.model_at, points, names, step=step, jobs=jobs, client=client)
+        swept = km.sweep(scenario.model_at, points, chosen, step=step, jobs=jobs, client=client)
 
     frame = swept.to_frame()
     columns = [*swept.parameters, *swept.measures]
@@ -70,7 +74,7 @@ def sweep(
             "",
             *table(("", "least", "2.5%", "median", "97.5%", "most"), spread),
         ]
-    method = {"name": "grid" if swept.is_grid else "samples", "measures": names, "step": step}
+    method = {"name": "grid" if swept.is_grid else "samples", "measures": chosen, "step": step}
     if samples:
         method["samples_sha256"] = hashlib.sha256(read_bytes(samples)).hexdigest()
     results = {"points": frame.to_dict("records"), "failures": swept.failures, "interrupted": swept.interrupted}
@@ -101,7 +105,7 @@ def critical(scenario: "km.Scenario", vary: str, of: str | None = None, **option
     limits = finite_numbers(name, text.split(":"), "LO:HI")
     if len(limits) != 2:
         raise ModelError(f"--vary {name} needs LO:HI, on either side of the threshold")
-    _require_variable(scenario, [name])
+    _require_variable(scenario, "critical", [name])
     of, symbol, measure = criterion_of(scenario.model, of, options)
     value = km.critical_value(lambda x: scenario.model_at(**{name: x}), limits[0], limits[1], of=of, **options)
     event = "Stability changes" if of == "stability" else f"{symbol} crosses {measure.threshold:g}"

@@ -14,7 +14,7 @@ from scipy.special import exprel
 import kermack as km
 from kermack._errors import ModelError, choice
 from kermack.cli import output, session
-from kermack.cli.options import number_or_text, pairs
+from kermack.cli.options import age_edges, pairs
 from kermack.cli.output import Report, table
 from kermack.scenario.advice import advising, as_flags, is_position, respelt
 from kermack.tables.contacts import understand_contacts
@@ -62,9 +62,7 @@ def _reader_options(given: Mapping[str, Any]) -> dict[str, Any]:
         columns = [int(text) if is_position(text) else _unquoted(text) for text in options["column"]]
         options["column"] = columns[0] if len(columns) == 1 else columns
     if "edges" in options:
-        options["edges"] = [number_or_text(text.strip()) for text in options["edges"].split(",")]
-        if any(isinstance(edge, str) for edge in options["edges"]):
-            raise ModelError(f"--edges needs ages with commas between them, such as 0,20,65, not {given['edges']!r}")
+        options["edges"] = age_edges(options["edges"])
     return options
 
 

@@ -1,6 +1,7 @@
 """The options that commands share, and the small languages of --set and --vary."""
 
 import math
+import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,6 +25,10 @@ Step = Annotated[float | None, Option(help="Use the scheme at this step, in plac
 Method = Annotated[str | None, Option(help="The scheme: gregory, nsfd or discrete-time.")]
 Order = Annotated[int | None, Option(help="The order of gregory, 2 to 8.")]
 Rtol = Annotated[float | None, Option(help="The relative error to reach.")]
+Frozen = Annotated[
+    float | None, Option(metavar="TIME", help="For a model that changes in time: keep the rates of this time for ever.")
+]
+Edges = Annotated[str | None, Option(metavar="A,B,C", help="The lower limits of the table's age classes.")]
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:
@@ -44,6 +49,27 @@ def number_or_text(text: str) -> Any:
     except ValueError:
         return text
     return int(text) if text.isdecimal() and value < _LARGEST_WHOLE else value
+
+
+def names(text: str) -> list[str]:
+    """A list with commas. Those inside brackets, as in share[carrier, 0:5], belong to a name."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]
+
+
+def age_edges(text: str) -> list[float]:
+    edges = [number_or_text(part.strip()) for part in text.split(",")]
+    if any(isinstance(edge, str) for edge in edges):
+        raise ModelError(f"--edges needs ages with commas between them, such as 0,20,65, not {text!r}")
+    return edges
+
+
+def age_span(text: str) -> list[float]:
+    """LO:HI, or LO: for all who are older."""
+    lo, colon, hi = text.partition(":")
+    span = [number_or_text(lo), number_or_text(hi or "inf")]
+    if not colon or any(isinstance(age, str) for age in span):
+        raise ModelError(f"--ages needs LO:HI, such as 0:5 for those under 5, not {text!r}")
+    return span
 
 
 def finite_numbers(name: str, texts: list[str], usage: str) -> list[float]:

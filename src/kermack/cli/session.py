@@ -13,7 +13,7 @@ from kermack.cli import output
 from kermack.cli.options import number_or_text, pairs
 from kermack.cli.output import Report
 from kermack.scenario.document import read_document
-from kermack.scenario.load import RUN, build_scenario
+from kermack.scenario.load import FROZEN, RUN, build_scenario
 
 FORMAT = 1  # of the JSON
 
@@ -99,7 +99,14 @@ def _load(
                 f"{name} is given twice" if name in chosen else f"{name} has no effect on kermack {command}"
             )
         chosen[name] = values.pop(name)
-    return build_scenario(document, values), chosen
+    if FROZEN not in chosen:
+        return build_scenario(document, values), chosen
+    if FROZEN in values or (isinstance(declared, dict) and FROZEN in declared):
+        raise ModelError(f"{FROZEN} is given twice, as a flag and as a parameter")
+    scenario = build_scenario(document, values)
+    if FROZEN not in scenario.settable:
+        raise ModelError(f"--frozen does not apply to {scenario.model.kind}")
+    return build_scenario(document, values | {FROZEN: chosen.pop(FROZEN)}), chosen
 
 
 def save(report: Report, title: str, out: Path | None, plot: Path | None) -> None:

@@ -1,18 +1,201 @@
 """The contract of a compartment model."""
 
-from functools import partial
-from typing import TYPE_CHECKING
+import math
+import re
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
 
-from kermack.core.contract import Measure, Question
+import numpy as np
+
+from kermack import _checks as check
+from kermack._errors import ModelError, choice
+from kermack.compartments.description import RUN_RTOL
+from kermack.compartments.processes import as_span
+from kermack.compartments.profile import AgeProfile
+from kermack.core.answers import ProjectedShares, StateByAge, StatesByAge, Verdict
+from kermack.core.contract import Measure, Question, UpperBound
 from kermack.reproduction import questions as by_route
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from kermack.compartments.model import CompartmentModel
+
+_AGES = r"\s*(?P<lo>\d+\.?\d*)\s*:\s*(?P<hi>\d+\.?\d*|inf|)\s*"
+_BY_AGE = (re.compile(rf"share\[(?P<name>.+),{_AGES}\]"), re.compile(rf"prevalence\[{_AGES}\]"))
+_MOST_SPANS = 10  # between the times in the summary of a projection; arbitrary
 
 
 def questions(model: "CompartmentModel") -> dict[str, Question]:
-    return {"r0": partial(by_route.r0, model)}
+    return {
+        "r0": partial(by_route.r0, model),
+        "equilibrium": partial(_equilibrium, model),
+        "stability": partial(_stability, model),
+        "simulate": partial(_simulate, model),
+    }
 
 
 def measures(model: "CompartmentModel") -> dict[str, Measure]:
-    return by_route.measures(model)
+    stability = cache(lambda at: model.stability(_numbered(model, at)))
+
+    def of_leading_root(field: str, at: str | None = None) -> float:
+        value = float(getattr(stability(at), field))
+        return UpperBound(value) if stability(at).growth_rate_is_bound else value
+
+    declared = _Measures(model, by_route.measures(model))
+    declared["leading_root"] = Measure(partial(of_leading_root, "growth_rate"), 0, "stability", usual=False)
+    declared["period"] = Measure(partial(of_leading_root, "period"), usual=False, drawn=False)
+    declared["prevalence"] = Measure(partial(_share, model, model.infected, None))
+    for name in model.compartments:
+        declared[f"share[{name}]"] = Measure(partial(_share, model, name, None), usual=False)
+    return declared
+
+
+class _Measures(dict[str, Measure]):
+    """Those that can be listed. It also knows any such as "share[carrier, 0:5]" and "prevalence[15:]"."""
+
+    def __init__(self, model: "CompartmentModel", listed: dict[str, Measure]) -> None:
+        super().__init__(listed)
+        self.model = model
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or any(form.fullmatch(str(name)) for form in _BY_AGE)
+
+    def __missing__(self, name: str) -> Measure:
+        for form in _BY_AGE:
+            if match := form.fullmatch(name):
+                given = match.groupdict().get("name")
+                chosen = choice("compartment", given.strip(), self.model.compartments) if given else self.model.infected
+                ages = as_span(f"the ages of {name}", (float(match["lo"]), float(match["hi"] or "inf")))
+                return Measure(partial(_share, self.model, chosen, ages), usual=False)
+        raise KeyError(name)
+
+
+def _share(model: "CompartmentModel", compartments: Sequence[str], ages: tuple[float, float] | None) -> float:
+    """In the endemic state of highest prevalence, or in the disease-free state if there is none."""
+    found = model.equilibria()
+    return (found.endemic or found.disease_free).share(compartments, ages)
+
+
+def _classes(model: "CompartmentModel", edges: Sequence[float] | None) -> list[float] | None:
+    """As for tables, the last class runs on to the end of life."""
+    if edges is None:
+        return None
+    limits = check.floats("edges", edges).tolist()
+    if limits[-1] < model.max_age:
+        limits.append(model.max_age)
+    return list(check.increasing("edges", limits, open_end=True))
+
+
+def _numbered(model: "CompartmentModel", at: Any) -> Any:
+    """The endemic state that `equilibrium` gives this number, if `at` is one."""
+    if not (isinstance(at, str) and at.isdecimal()):
+        return at
+    states = {str(k): state for k, state in enumerate(model.equilibria().all_endemic, start=1)}
+    return states[choice("endemic state", at, states)]
+
+
+def _equilibrium(model: "CompartmentModel", edges: Sequence[float] | None = None) -> StatesByAge:
+    classes, found = _classes(model, edges), model.equilibria()
+    profiles = {f"endemic {k}": state for k, state in enumerate(found.all_endemic, start=1)}
+    if len(profiles) < 2:
+        profiles = {"endemic": found.endemic} if found.endemic else {"disease-free": found.disease_free}
+    states = [_by_age(name, profile, classes) for name, profile in profiles.items()]
+    figures = []
+    for name, profile in profiles.items():
+        # The infected are often too few to be seen beside the rest.
+        for of in (None, model.infected) if found.endemic else (None,):
+            figures.append(partial(_titled, profile, name if len(profiles) > 1 else "", of))
+    return StatesByAge(
+        method={"name": "Newton's method on the forces, with Radau collocation in age"},
+        figures=figures,
+        table=partial(_stacked, states),
+        r0=model.reproduction_number(),
+        is_endemic=found.endemic is not None,
+        states=states,
+    )
+
+
+def _by_age(name: str, profile: AgeProfile, edges: Sequence[float] | None) -> StateByAge:
+    incidence = profile.incidence()
+    return StateByAge(
+        name=name,
+        population=profile.count(),
+        shares={compartment: profile.share(compartment) for compartment in profile.compartments},
+        prevalence=profile.prevalence,
+        incidence=incidence,
+        mean_age_at_infection=profile.mean_age_at_infection if incidence > 0 else None,
+        error=profile.error,
+        classes=profile.to_frame(edges),
+    )
+
+
+def _titled(profile: AgeProfile, title: str, of: Sequence[str] | None, ax: Any, time_unit: str) -> None:
+    profile.plot(ax, of=of, time_unit=time_unit).set_title(title, fontsize="medium")
+
+
+def _stacked(states: Sequence[StateByAge]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.concat({state.name: state.classes for state in states}, names=["state"]).reset_index(
+        allow_duplicates=True
+    )
+
+
+def _stability(model: "CompartmentModel", at: str | None = None) -> Verdict:
+    chosen = _numbered(model, at)
+    stability = model.stability(chosen)
+    if not isinstance(chosen, AgeProfile):
+        found = model.equilibria()
+        chosen = found.endemic if found.endemic and stability.at == "endemic" else found.disease_free
+    return Verdict(
+        method={"name": "the characteristic equation of the continuous model"},
+        figures=[stability.plot],
+        stability=stability,
+        equilibrium={f"share[{name}]": chosen.share(name) for name in model.compartments},
+    )
+
+
+def _simulate(
+    model: "CompartmentModel",
+    t_end: float,
+    t_start: float = 0.0,
+    start: Any = None,
+    rtol: float = RUN_RTOL,
+    of: Sequence[str] | None = None,
+    ages: Sequence[float] | None = None,
+    below: float | None = None,
+    edges: Sequence[float] | None = None,
+) -> ProjectedShares:
+    """`of` and `ages` say whom the summary and the figures follow, and `edges` divides the table by age."""
+    followed = list(model.infected) if of is None else [choice("compartment", x, model.compartments) for x in of]
+    span, classes = None if ages is None else as_span("ages", ages), _classes(model, edges)
+    level = None if below is None else check.number("below", below, above=True, high=1)
+    if span and span[0] >= model.max_age:
+        raise ModelError(f"nobody reaches the age {span[0]:g}: max_age is {model.max_age:g}")
+    run = model.simulate(t_end, start, t_start, rtol)
+    times = _round_times(run.t[0], run.t[-1])
+    states = [run.at(t) for t in times]
+    return ProjectedShares(
+        method={"name": run.method, "step": run.step, "rtol": rtol, "t_start": run.t[0], "t_end": run.t[-1]},
+        figures=[partial(run.plot, of=of, ages=span), partial(run.plot_by_age, of=of)],
+        table=partial(run.to_frame, classes),
+        error=run.error,
+        ages=span,
+        times=times,
+        population=[state.count(None, span) for state in states],
+        shares={name: [state.share(name, span) for state in states] for name in model.compartments},
+        incidence=[state.incidence(span) for state in states],
+        followed=followed,
+        level=level,
+        time_below=None if level is None else run.time_below(followed, level, span),
+    )
+
+
+def _round_times(first: float, last: float) -> list[float]:
+    """Both ends, and the multiples of a round number between them."""
+    least = (last - first) / _MOST_SPANS
+    gap = next(x for x in 10.0 ** math.floor(math.log10(least)) * np.array([1, 2, 5, 10]) if x >= least)
+    inner = [float(f"{gap * k:.15g}") for k in range(math.floor(first / gap), math.ceil(last / gap))]
+    return [float(first), *(t for t in inner if first < t < last), float(last)]

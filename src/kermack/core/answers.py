@@ -119,6 +119,49 @@ class Verdict(Answer):
     equilibrium: Mapping[str, float]
 
 
+@dataclass(frozen=True, kw_only=True)
+class StateByAge:
+    """One equilibrium, with the fields of `AgeProfile`. `classes` is its table by age class."""
+
+    name: str
+    population: float
+    shares: Mapping[str, float]
+    prevalence: float
+    incidence: float
+    mean_age_at_infection: float | None
+    error: float
+    classes: "pd.DataFrame"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StatesByAge(Answer):
+    """To `equilibrium`: every endemic state by rising prevalence, or else the disease-free one."""
+
+    r0: float
+    is_endemic: bool
+    states: Sequence[StateByAge]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectedShares(Answer):
+    """To `simulate`, for compartments: those of these `ages` (None for all) at a few `times`.
+
+    Attributes:
+        time_below: From when the share in the `followed` compartments stays below `level`; None if it ends above.
+        error: The relative error.
+    """
+
+    ages: tuple[float, float] | None
+    times: Sequence[float]
+    population: Sequence[float]
+    shares: Mapping[str, Sequence[float]]
+    incidence: Sequence[float]
+    followed: Sequence[str]
+    level: float | None
+    time_below: float | None
+    error: float
+
+
 def growth_rate_or_none(compute: Callable[[], float]) -> float | None:
     """The reproduction numbers stand without a growth rate, so its failure is only a warning."""
     try:

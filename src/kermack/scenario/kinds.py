@@ -1,14 +1,16 @@
 """The [model] table of a scenario: which keys each type takes, and how each is written."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import kermack as km
-from kermack._errors import ModelError, choice
+from kermack._errors import ModelError
+from kermack.scenario import compartments
 from kermack.scenario.document import keyed
-from kermack.scenario.scope import AGE, Convert, Scope, function_of, number, numbers, required_by, text
+from kermack.scenario.over_time import time_factor
+from kermack.scenario.scope import AGE, Convert, Scope, function_of, number, numbers, required_by, text, type_of
 from kermack.scenario.values import (
     changes,
     kernel,
@@ -22,6 +24,7 @@ from kermack.scenario.values import (
     rate_between_ages,
     share,
 )
+from kermack.scenario.variants import variant, with_r0
 
 _NAMES: dict[str, Convert] = dict.fromkeys(("type", "source", "target", "name"), text)
 _PROCESSES: dict[str, dict[str, Convert]] = {
@@ -31,14 +34,8 @@ _PROCESSES: dict[str, dict[str, Convert]] = {
 }
 
 
-def _type_of(scope: Scope, given: Any, known: Collection[str]) -> str:
-    if "type" not in keyed(given):
-        raise ModelError(f"type must be given: one of {', '.join(known)}")
-    return choice("type", scope.at("type", text, given["type"]), known)
-
-
 def _process(scope: Scope, given: Any) -> Any:
-    kind = _type_of(scope, given, _PROCESSES)
+    kind = type_of(scope, given, _PROCESSES)
     required = ("source", "rate") if kind == "transition" else ("source", "target", "rate")
     arguments = {"target": None} | scope.fields(given, _PROCESSES[kind], required)
     del arguments["type"]
@@ -85,11 +82,13 @@ class Kind:
             library does not load the other.
         keys: How each is written. They are converted in this order, so a later one can use max_age or population.
         rescaled: The key whose value `r0` would override.
+        freezes: Whether its model may change in time, and so has `changing` and `frozen(t)`.
     """
 
     builder: Callable[[], Callable[..., Any]]
     keys: dict[str, Convert]
     rescaled: str = ""
+    freezes: bool = False
 
 
 KINDS: dict[str, Kind] = {
@@ -137,11 +136,25 @@ KINDS: dict[str, Kind] = {
             **_all(function_of(*AGE), "initial_force initial_information"),
         },
     ),
+    "compartments": Kind(
+        lambda: km.CompartmentModel,
+        {
+            "max_age": number,
+            **_all(compartments.names, "compartments infected"),
+            "processes": lambda scope, given: scope.each(compartments.process, given),
+            "births": time_factor,
+            "mortality": rate,
+            "breakpoints": numbers,
+            "r0": number,
+            "r0_when": variant,
+        },
+        freezes=True,
+    ),
 }
 
 
 def model_type(scope: Scope, given: Any) -> str:
-    return _type_of(scope, given, KINDS)
+    return type_of(scope, given, KINDS)
 
 
 def _build_groups(scope: Scope, table: dict[str, Any]) -> None:
@@ -155,6 +168,7 @@ def _build_groups(scope: Scope, table: dict[str, Any]) -> None:
 
 
 def build_model(scope: Scope, given: Any) -> Any:
+    """The model before `r0` rescales it."""
     kind = KINDS[model_type(scope, given)]
     build, converters, built = kind.builder(), kind.keys, scope.built
     table = keyed(given, ["type", *converters], required_by(build))
@@ -167,5 +181,14 @@ def build_model(scope: Scope, given: Any) -> Any:
     for key, convert in converters.items():
         if key in table:
             built[key] = scope.at(key, convert, table[key])
-    model = build(**{key: value for key, value in built.items() if key != "r0"})
-    return model.scaled_to(built["r0"]) if "r0" in built else model
+    if "r0_when" in built and "r0" not in built:
+        raise ModelError("r0_when says what r0 refers to, so r0 must be given")
+    return build(**{key: value for key, value in built.items() if key not in ("r0", "r0_when")})
+
+
+def rescaled(scope: Scope, kind: Kind) -> Any:
+    """The model that was built, with the scenario's `r0` if it has one."""
+    if "r0" not in scope.built:
+        return scope.unscaled
+    r0 = scope.built["r0"]
+    return with_r0(scope, scope.unscaled, r0) if "r0_when" in kind.keys else scope.unscaled.scaled_to(r0)

@@ -3,18 +3,31 @@
 import keyword
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from kermack._errors import ConvergenceError, ModelError, choice
 from kermack.scenario.document import Document, keyed, read_document
 from kermack.scenario.formula import names_in
-from kermack.scenario.kinds import KINDS, build_model, model_type
+from kermack.scenario.kinds import KINDS, build_model, model_type, rescaled
 from kermack.scenario.scope import Convert, Scope, number, text, whole
+from kermack.scenario.variants import RunFromEndemic, Variant, start
 
-RUN: dict[str, Convert] = {"t_end": number, "step": number, "method": text, "order": whole, "rtol": number}
+RUN: dict[str, Convert] = {
+    "t_end": number,
+    "step": number,
+    "method": text,
+    "order": whole,
+    "rtol": number,
+    "t_start": number,
+    "start": start,
+}
+# A setting, but no key of a file, where it would also take the programme out of every run.
+FROZEN = "frozen"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +63,11 @@ class Scenario:
         return _settable(self.parameters, self._document.content["model"]["type"])
 
     @property
+    def changing(self) -> tuple[str, ...]:
+        """The names of what changes in time. Steady questions then need the setting `frozen`."""
+        return tuple(self.model.changing) if KINDS[self._document.content["model"]["type"]].freezes else ()
+
+    @property
     def paths(self) -> list[Path]:
         """The files that it was read from."""
         document = self._document
@@ -78,6 +96,7 @@ def load_scenario(source: str | os.PathLike[str], /, **settings: float | str) ->
     Args:
         source: The name of a built-in scenario, or the path of a TOML file.
         settings: New values, as numbers or formulas, for its parameters or for keys of its [model].
+            For a model that changes in time, `frozen=t` gives the rates of time t for ever.
 
     >>> scenario = load_scenario("hepatitis-b", vaccination=0.2, unprotected_births=0.5)
     >>> round(scenario.model.reproduction_number(), 8)
@@ -87,29 +106,61 @@ def load_scenario(source: str | os.PathLike[str], /, **settings: float | str) ->
 
 
 def build_scenario(document: Document, settings: Mapping[str, Any]) -> Scenario:
-    scope = Scope(document)
-    try:
-        content = keyed(document.content, ["version", "title", "time_unit", "parameters", "model", "run"], ["model"])
-        declared = scope.at("parameters", lambda _, given: keyed(given), content.get("parameters", {}))
-        known, table = _settable(declared, scope.at("model", model_type, content["model"])), dict(content["model"])
-        for name, value in settings.items():
-            choice("parameter", name, known)
-            plain = float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
-            (declared if name in declared else table)[name] = plain
-        scope.at("parameters", _define, declared)
-        model = scope.at("model", build_model, table)
-        run = scope.at("run", lambda s, given: s.fields(given, RUN), content.get("run", {}))
-        if "step" in run and "rtol" in run:
-            raise ModelError("run: a step fixes the scheme and its error, so give either step or rtol")
+    content = document.content
+    scope, declared = _draft(document, settings)
+    with _locating(scope):
+        model = scope.at("model", rescaled, KINDS[content["model"]["type"]])
+        if FROZEN in settings and FROZEN not in declared:
+            model = model.frozen(scope.at(FROZEN, number, _plain(settings[FROZEN])))
+        run = scope.at("run", _run, content.get("run", {}))
         title, unit = (scope.at(key, text, content.get(key, "")) for key in ("title", "time_unit"))
         _require_effect([name for name in settings if name in declared], declared, scope.used)
-    except (ModelError, ConvergenceError) as error:
-        raise scope.located(error) from None
     return Scenario(model, run, scope.parameters, title, unit, document, dict(settings))
 
 
+def _draft(document: Document, settings: Mapping[str, Any]) -> tuple[Scope, dict[str, Any]]:
+    """The scope once it holds the unscaled model, and the parameters as they are written."""
+    scope = Scope(document, partial(_rebuilt, document, dict(settings)))
+    with _locating(scope):
+        content = keyed(document.content, ["version", "title", "time_unit", "parameters", "model", "run"], ["model"])
+        declared = scope.at("parameters", lambda _, given: keyed(given), content.get("parameters", {}))
+        known, table = _settable(declared, scope.at("model", model_type, content["model"])), dict(content["model"])
+        scope.settable = [name for name in known if name != FROZEN or name in declared]
+        for name, value in settings.items():
+            if choice("parameter", name, known) in scope.settable:
+                (declared if name in declared else table)[name] = _plain(value)
+        scope.at("parameters", _define, declared)
+        scope.unscaled = scope.at("model", build_model, table)
+    return scope, declared
+
+
+def _rebuilt(document: Document, settings: Mapping[str, Any], changes: Mapping[str, Any]) -> tuple[Scope, Any]:
+    scope, declared = _draft(document, {**settings, **changes})
+    _require_effect([name for name in changes if name in declared], declared, scope.used)
+    return scope, scope.unscaled
+
+
+@contextmanager
+def _locating(scope: Scope) -> Iterator[None]:
+    try:
+        yield
+    except (ModelError, ConvergenceError) as error:
+        raise scope.located(error) from None
+
+
+def _plain(value: Any) -> Any:
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
+
+
+def _run(scope: Scope, given: Any) -> Mapping[str, Any]:
+    run = scope.fields(given, RUN)
+    if "step" in run and "rtol" in run:
+        raise ModelError("a step fixes the scheme and its error, so give either step or rtol")
+    return RunFromEndemic(scope, run) if isinstance(run.get("start"), Variant) else run
+
+
 def _settable(parameters: Iterable[str], kind: str) -> list[str]:
-    return list(dict.fromkeys([*parameters, *KINDS[kind].keys]))
+    return list(dict.fromkeys([*parameters, *KINDS[kind].keys, *([FROZEN] if KINDS[kind].freezes else [])]))
 
 
 def _define(scope: Scope, declared: dict[str, Any]) -> None:

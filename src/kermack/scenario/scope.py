@@ -2,18 +2,19 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from kermack import _checks as check
-from kermack._errors import ConvergenceError, ModelError, unknown
+from kermack._errors import ConvergenceError, ModelError, choice, unknown
 from kermack.scenario.document import Document, described, keyed, listed
 from kermack.scenario.formula import CONSTANTS, Formula, names_in
 
 AGE = (("a", "t", "s"),)
 TWO_AGES = (("a",), ("s",))
+TIME = (("time",),)
 
 Convert = Callable[["Scope", Any], Any]
 
@@ -21,8 +22,11 @@ Convert = Callable[["Scope", Any], Any]
 class Scope:
     """The state of one build of a model."""
 
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: Document, rebuilt: Callable[[Mapping[str, Any]], tuple["Scope", Any]]) -> None:
         self.document = document
+        self.rebuilt = rebuilt  # gives the scope and the unscaled model of a build with further settings
+        self.settable: list[str] = []
+        self.unscaled: Any = None  # the model, before r0 rescales it
         self.parameters: dict[str, float] = {}
         self.used: set[str] = set()
         self.built: dict[str, Any] = {}  # the model's arguments so far
@@ -57,6 +61,10 @@ class Scope:
             if name in variables and name in values:
                 raise ModelError(f"{name} is both a parameter and the variable of this formula: rename the parameter")
             if name not in variables and name not in values and name not in CONSTANTS:
+                if name == "time":
+                    raise ModelError("time is known only in over_time and births: here a formula cannot depend on it")
+                if arguments == TIME and name in AGE[0]:
+                    raise ModelError(f"{name} is an age, and this formula is one of calendar time alone: write time")
                 raise unknown("name", name, [*variables, *values])
         self.used |= mentioned
         values = {name: value for name, value in values.items() if name in mentioned}
@@ -94,6 +102,12 @@ def text(scope: Scope, given: Any) -> str:
     if not isinstance(given, str):
         raise ModelError(f"expected text in quotation marks, not {described(given)}")
     return given
+
+
+def type_of(scope: Scope, given: Any, known: Collection[str]) -> str:
+    if "type" not in keyed(given):
+        raise ModelError(f"type must be given: one of {', '.join(known)}")
+    return choice("type", scope.at("type", text, given["type"]), known)
 
 
 def flag(scope: Scope, given: Any) -> bool:

@@ -48,7 +48,7 @@ _KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
     "tabulated": (kernels.Tabulated, {"times": numbers, "values": numbers}),
     "dirac": (kernels.Dirac, {}),
 }
-_STEPS: dict[str, Convert] = {"edges": numbers, "values": numbers}
+STEPS: dict[str, Convert] = {"edges": numbers, "values": numbers}
 
 
 def _column(scope: Scope, given: Any) -> Any:
@@ -66,13 +66,13 @@ _FILE: dict[str, Convert] = {
 _MATRIX_FILE: dict[str, Convert] = {**_FILE, "edges": numbers, "transpose": flag}
 
 
-def _form(scope: Scope, given: Any, forms: dict[str, dict[str, Convert]]) -> tuple[str, dict[str, Any], float]:
+def form_of(scope: Scope, given: Any, forms: dict[str, dict[str, Convert]]) -> tuple[str, dict[str, Any], float]:
     """Which of the `forms`, each known by one key, a table has; its converted keys; and its factor."""
     keyed(given, dict.fromkeys([*(key for form in forms.values() for key in form), "factor"]))
     name = next((name for name in forms if name in given), None)
     if name is None:
         raise ModelError(f"the table needs one of the keys {', '.join(forms)}")
-    required = tuple(_STEPS) if forms[name] is _STEPS else ()
+    required = tuple(STEPS) if forms[name] is STEPS else ()
     fields = scope.fields(given, {**forms[name], "factor": number}, required)
     factor = check.number("factor", fields.pop("factor", 1.0))
     if name == "file" and "factor" in given:
@@ -101,7 +101,7 @@ def kernel(scope: Scope, given: Any) -> Any:
         raise ModelError(f'expected a kernel, such as {{ type = "gamma", mean = 6, sd = 3 }}, not {described(given)}')
     if "type" in given:
         return _named_kernel(scope, given)
-    form, fields, factor = _form(
+    form, fields, factor = form_of(
         scope,
         given,
         {
@@ -109,7 +109,7 @@ def kernel(scope: Scope, given: Any) -> Any:
             "file": {**_FILE, "first_day": number},
             "formula": {"formula": function_of(*AGE), "breakpoints": numbers, "support": number},
             "sum": {"sum": lambda s, parts: s.each(kernel, parts)},
-            "edges": _STEPS,
+            "edges": STEPS,
         },
     )
     if form == "file":
@@ -153,8 +153,8 @@ def rate(scope: Scope, given: Any) -> Any:
         return scope.formula(given, AGE) if isinstance(given, str) else number(scope, given)
     if "type" in given:
         return _named_kernel(scope, given)
-    forms = {"type": {"type": text}, "file": {**_FILE, "last_age": number, "quantity": text}, "edges": _STEPS}
-    form, fields, factor = _form(scope, given, forms)  # type: ignore[arg-type]
+    forms = {"type": {"type": text}, "file": {**_FILE, "last_age": number, "quantity": text}, "edges": STEPS}
+    form, fields, factor = form_of(scope, given, forms)  # type: ignore[arg-type]
     return _rates_of_file(scope, fields, factor) if form == "file" else factor * Steps(**fields)
 
 
@@ -180,7 +180,7 @@ def rate_between_ages(scope: Scope, given: Any) -> Any:
         "recovery": number,
         "pattern": lambda s, x: x if isinstance(x, str) else numbers(s, x),
     }
-    form, fields, factor = _form(scope, given, {"file": _MATRIX_FILE, "force": fitted, "edges": _STEPS})
+    form, fields, factor = form_of(scope, given, {"file": _MATRIX_FILE, "force": fitted, "edges": STEPS})
     if form == "file":
         return factor * _read(scope, read_contacts, fields).transmission(scope.built["max_age"])
     if form == "force":
@@ -197,7 +197,7 @@ def per_group(scope: Scope, given: Any, *, counts: bool = False) -> Any:
     if "file" not in given:
         return scope.fields(given, dict.fromkeys(given, number))
     name = scope.place[-1].lstrip(".")
-    _, fields, factor = _form(scope, given, {"file": {**_FILE, "edges": numbers} if counts else _FILE})
+    _, fields, factor = form_of(scope, given, {"file": {**_FILE, "edges": numbers} if counts else _FILE})
     reader, extra = (read_population, {}) if name == "population" else (read_by_group, {"name": name, "counts": counts})
     return factor * _read(scope, reader, fields | extra)
 
@@ -223,7 +223,7 @@ def matrix(scope: Scope, given: Any) -> Any:
     if not isinstance(given, dict):
         return numbers(scope, given)
     options: dict[str, Convert] = {"reciprocal": flag, "regroup": numbers}
-    form, fields, factor = _form(
+    form, fields, factor = form_of(
         scope,
         given,
         {
@@ -248,6 +248,19 @@ def matrix(scope: Scope, given: Any) -> Any:
         table = table.reciprocal(sizes) if reciprocal else table
         table = table if edges is None else table.regroup(edges, sizes)
     return factor * table
+
+
+def contacts_by_age(scope: Scope, given: Any) -> ContactMatrix:
+    """For a model with no population of its own, so that the table must bring the one that it is balanced for."""
+    options: dict[str, Convert] = {"reciprocal": flag, "regroup": numbers, "population": population}
+    forms = {"file": {**_MATRIX_FILE, **options}, "values": {**STEPS, **options}}
+    form, fields, factor = form_of(scope, given, forms)
+    reciprocal, edges, sizes = (fields.pop(key, None) for key in options)
+    if (sizes is not None) != bool(reciprocal or edges is not None):
+        raise ModelError("reciprocal and regroup need a population in this table, and nothing else uses one")
+    table = _read(scope, read_contacts, fields) if form == "file" else ContactMatrix(**fields)
+    table = table.reciprocal(sizes) if reciprocal else table
+    return factor * (table if edges is None else table.regroup(edges, sizes))
 
 
 def lined_up(table: Population, contacts: Any, groups: Any) -> Population:

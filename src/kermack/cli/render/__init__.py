@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from kermack.cli.output import Report
-from kermack.cli.render import numbers, runs, stability
+from kermack.cli.render import compartments, numbers, runs, stability
 from kermack.cli.render.words import Rendered
 from kermack.core import answers
 
@@ -15,6 +15,8 @@ _RENDERERS: dict[type, Callable[[Any, str], Rendered]] = {
     answers.AttackRates: runs.attack_rates,
     answers.ClosedRun: runs.closed_run,
     answers.OpenRun: runs.open_run,
+    answers.ProjectedShares: compartments.projection,
+    answers.StatesByAge: compartments.states,
     answers.Verdict: stability.verdict,
 }
 

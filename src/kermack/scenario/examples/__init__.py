@@ -11,6 +11,8 @@ EXAMPLES = {
     "age-of-infection": "An outbreak in one population, with an intervention",
     "multi-group": "An outbreak in age groups, ready for your own three files",
     "sars": "SARS with a delayed change of behaviour, which sustains waves",
+    "hepatitis-b-population": "Hepatitis B carriers by age, projected under a birth dose",
+    "measles-two-doses": "Measles in compartments by age, with two doses of vaccine",
 }
 
 

@@ -1,0 +1,74 @@
+"""The ways in which a scenario can write a factor of calendar time, for any key that takes one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, choice
+from kermack.kernels.steps import Steps
+from kermack.scenario.scope import TIME, Convert, Scope, flag, number, numbers, text
+from kermack.scenario.values import STEPS, form_of
+from kermack.tables.readers import read_samples
+
+_FORMS: dict[str, dict[str, Convert]] = {
+    "file": {"file": text, "time": text, "column": text, "steps": flag},
+    "times": {"times": numbers, "values": numbers, "steps": flag},
+    "edges": STEPS,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class TimeTable:
+    """Values at some times, joined by straight lines or held as steps. The last holds for ever."""
+
+    times: Array
+    values: Array
+    steps: bool
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        return tuple(self.times.tolist())
+
+    def __call__(self, time: ArrayLike) -> Any:
+        times = np.asarray(time, dtype=float)
+        # Neither 0 nor the first value is a safe guess: one suits a coverage, and the other births.
+        if np.any(times < self.times[0]):
+            raise ModelError(
+                f"a table of times begins at {self.times[0]:g}, so it has no value at time {times.min():g}: "
+                "add an earlier row, or begin later with t_start"
+            )
+        if self.steps:
+            return self.values[np.searchsorted(self.times, times, side="right") - 1]
+        return np.interp(times, self.times, self.values)
+
+
+def time_factor(scope: Scope, given: Any) -> Any:
+    """A number, a formula in `time`, steps, or a table of times, which may be in a file."""
+    if not isinstance(given, dict):
+        return scope.formula(given, TIME) if isinstance(given, str) else number(scope, given)
+    form, fields, factor = form_of(scope, given, _FORMS)
+    if form == "edges":
+        return factor * Steps(**fields)
+    if form == "file":
+        fields |= _columns(scope, fields)
+    times = check.array("times", fields["times"], ndim=1, signed=True)
+    values = check.array("values", fields.get("values", []), ndim=1)
+    if not 0 < len(times) == len(values):
+        raise ModelError(f"a table needs one value for each time, but has {len(values)} for {len(times)}")
+    if np.any(np.diff(times) <= 0):
+        raise ModelError(f"the times must increase, but {times[1:][np.diff(times) <= 0][0]:g} does not")
+    return TimeTable(times, factor * values, fields.get("steps", False))
+
+
+def _columns(scope: Scope, fields: dict[str, Any]) -> dict[str, Any]:
+    frame = scope.document.table(read_samples, fields["file"], {})
+    headers = list(frame)
+    if len(headers) != 2 and not {"time", "column"} <= set(fields):
+        raise ModelError(f'say which columns to take, with time = "..." and column = "...": {", ".join(headers)}')
+    time = choice("column", fields.get("time", next(x for x in headers if x != fields.get("column"))), headers)
+    column = choice("column", fields.get("column", next(x for x in headers if x != time)), headers)
+    return {"times": frame[time].to_numpy(), "values": frame[column].to_numpy()}
