@@ -33,6 +33,9 @@ AGED = km.AgeStructuredModel(2, [REMOVAL, km.Transmission("I", "I", 2), km.Birth
 CLOSED = km.MultiGroup(UNIT, MATRIX, **SIZES)
 ENDEMIC = km.cases.sars()
 PEOPLE, CONTACTS = km.Population([100, 300], edges=[0, 20]), km.ContactMatrix(MATRIX, edges=[0, 20])
+SIS = {"max_age": 2, "compartments": ["S", "I"], "infected": ["I"]}
+SPREAD = [km.Infection("S", "I", "I", contacts=3), km.Transition("I", "S", 1)]
+COMPARTMENTS = km.CompartmentModel(**SIS, processes=SPREAD)
 KERNELS = {
     k.Exponential: {"rate": 1},
     k.Erlang: {"n": 2, "rate": 1},
@@ -96,6 +99,7 @@ def calls():
         ENDEMIC.scaled_to: {"r0": 2},
         CLOSED.reproduction_number_from_growth: {"growth_rate": 0.1},
     }.items()
+    yield from compartment_calls()
     yield CLOSED.simulate, {"t_end": 5}
     for name in ("reproduction_number", "effective_reproduction_number", "growth_rate", "final_size"):
         yield getattr(CLOSED, name), scheme
@@ -107,12 +111,43 @@ def calls():
     yield from ((call, {}) for call in (run.peak, run.plot, solution.limit))
 
 
+def compartment_calls():
+    model, moved = COMPARTMENTS, {"source": "I", "target": "S"}
+    state = model.equilibria().endemic
+    yield km.Infection, {"source": "S", "target": "I", "by": "I", "rate": 1}
+    yield km.Infection, {"source": "S", "target": "I", "by": "I", "contacts": 1}
+    yield from {
+        km.CompartmentModel: {**SIS, "processes": SPREAD},
+        km.Inheritance: {"source": "S", "target": "I", "by": {"I": 0.5}},
+        km.Dose: {**moved, "age": 1, "coverage": 0.5},
+        km.Campaign: {**moved, "date": 0.5, "ages": (0, 1), "coverage": 0.5},
+        km.refit_contacts: {"model": model, "force": [1], "edges": [0, 2]},
+        km.cases.hepatitis_b_force: {"age": 1},
+        km.cases.hepatitis_b_population: {},
+        model.frozen: {"t": 0},
+        model.scaled_to: {"r0": 2},
+        state.count: {},
+        state.share: {"compartment": "I"},
+        state.people: {"compartment": "I", "age": 1},
+        state.force: {"age": 1},
+        state.flow: {"process": SPREAD[0].name},
+        state.incidence: {},
+        state.to_frame: {},
+        state.plot: {},
+    }.items()
+
+
 def used(x):
     """What a user would go on to ask of it."""
     if isinstance(x, k.Kernel):
         return [x.integral, x([0, 1]), x.cumulative(1), x.laplace(1j), x.mean]
     if isinstance(x, km.Transition | km.Transmission | km.Birth):
         x = km.AgeStructuredModel(2, [x, REMOVAL, km.Birth("I", "I", 1)])
+    if isinstance(x, km.Infection | km.Inheritance | km.Dose | km.Campaign):
+        x = km.CompartmentModel(**SIS, processes=[*SPREAD, x])
+    if isinstance(x, km.CompartmentModel):
+        steady = x.frozen(0)
+        return [steady.reproduction_number(), [state.prevalence for state in steady.equilibria().all_endemic]]
     if isinstance(x, km.AgeStructuredModel):
         return x.reproduction_number()
     if isinstance(x, km.Behavioural):
@@ -184,6 +219,7 @@ def test_every_public_function_is_tried():
         "Scenario",
     }
     results |= {"Stability", "State", "Sweep", "VolterraSolution", "Kernel", "Dirac"}
+    results |= {"AgeEquilibria", "AgeProfile", "Projection"}
     public = {name for module in (km, k, km.cases) for name in module.__all__ if callable(getattr(module, name))}
     untried = public - {name_of(call) for call, _ in CALLS} - results
     assert untried == {"ConvergenceError", "ModelError", "ModelWarning"}

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from kermack.compartments.model import CompartmentModel
     from kermack.compartments.processes import Campaign, Dose, Infection, Inheritance
     from kermack.compartments.profile import AgeProfile
+    from kermack.compartments.refit import refit_contacts
     from kermack.compartments.steady import AgeEquilibria
     from kermack.core.contacts import ContactMatrix, Population
     from kermack.core.mixing import balanced_contacts, proportionate_contacts
@@ -47,6 +48,7 @@ _HOMES = {
     "Dose": "compartments.processes",
     "Infection": "compartments.processes",
     "Inheritance": "compartments.processes",
+    "refit_contacts": "compartments.refit",
     "critical_value": "analysis.critical",
     "Behavioural": "dynamics.endemic.model",
     "EndemicRun": "dynamics.endemic.model",
@@ -134,6 +136,7 @@ __all__ = [
     "read_intervals",
     "read_population",
     "read_rates",
+    "refit_contacts",
     "solve_volterra",
     "sweep",
 ]
