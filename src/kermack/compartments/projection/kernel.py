@@ -1,0 +1,213 @@
+"""The method of characteristics with Strang splitting, compiled.
+
+A step is half a step of reaction, then ageing (births, doses, and leaving at the last age), then the other half.
+Reaction is a symmetric sequence of moves, each from one compartment to one other, which is solved by itself.
+Cohorts are columns of `y`, youngest first. Nobody is shifted: the window of the living slides to the left.
+
+Invariant: a move takes a share in [0, 1] of its source and gives it to its target. So nothing is negative, people are
+conserved to rounding, and no digits are lost to a subtraction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack._checks import Array
+from kermack.numerics.jit import compiled
+
+Ints = NDArray[np.int64]
+
+DEAD = -1  # as a target
+
+
+class Tables(NamedTuple):
+    """A model as arrays. A "row" is a function of age, and a "mark" the number of an age in the plan's `marks`."""
+
+    cells: Array  # the upper ends of the age cells
+    rows: Array  # (rows, cells)
+    by_age: Ints  # the rows that are not constant
+    moves: Ints  # (process, source, target, row): the transitions, and then the infections, whose rows are scratch
+    transitions: int
+    readings: Ints  # (sum, compartment, row, first mark, last mark): the terms of the infectious and of the living
+    unread: Array  # the sums before any term: the infectious, and then the living, which is 1 unless per capita
+    mixing: Array  # (amplitudes, amplitudes)
+    spreads: Ints  # (amplitude, scratch row, row, first mark, last mark): the terms of the forces
+    jumps: Ints  # (process, source, target, mark, amplitude or -1): inheritance and doses, by age
+    feeds_back: bool  # whether an infection moves people who are infectious before or after it
+    signed: bool  # whether a force is a polynomial, which may dip below 0
+    inherits: bool
+    is_open: bool
+
+
+@compiled(reorder=True)
+def _dot(x: Array, w: Array) -> float:
+    total = 0.0
+    for j in range(len(x)):
+        total += x[j] * w[j]
+    return total
+
+
+@compiled(reorder=True)
+def _move(source: Array, target: Array, rate: Array, time: float) -> None:
+    """exp(z) - 1 is taken to its fourth power, which is positive, and which vectorises."""
+    for j in range(len(source)):
+        z = rate[j] * time
+        odds = z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24))))
+        left = source[j] / (1 + odds)
+        source[j] = left
+        target[j] += left * odds
+
+
+@compiled()
+def _read(t: Tables, y: Array, local: Array, at: Ints, sums: Array, amplitudes: Array) -> None:
+    """The amplitudes that `y` exerts, and from them the forces on each cohort, in the scratch rows of `local`."""
+    size, first = len(amplitudes), at[0]
+    for i in range(2 * size):
+        sums[i] = t.unread[i]
+    for i in range(len(t.readings)):
+        lo, hi = at[t.readings[i, 3]], at[t.readings[i, 4]]
+        sums[t.readings[i, 0]] += _dot(y[t.readings[i, 1], lo:hi], local[t.readings[i, 2], lo - first : hi - first])
+    for i in range(size):
+        sums[i] = sums[i] / sums[size + i] if sums[size + i] > 0 else 0.0
+    for i in range(size):
+        amplitudes[i] = _dot(t.mixing[i], sums)
+    for i in range(t.transitions, len(t.moves)):
+        force = local[t.moves[i, 3]]
+        for j in range(at[-1] - first):
+            force[j] = 0.0
+    for i in range(len(t.spreads)):
+        lo, hi = at[t.spreads[i, 3]] - first, at[t.spreads[i, 4]] - first
+        force, shape, amplitude = (
+            local[t.spreads[i, 1], lo:hi],
+            local[t.spreads[i, 2], lo:hi],
+            amplitudes[t.spreads[i, 0]],
+        )
+        for j in range(hi - lo):
+            force[j] += amplitude * shape[j]
+    if t.signed:
+        for i in range(t.transitions, len(t.moves)):
+            force = local[t.moves[i, 3]]
+            for j in range(at[-1] - first):
+                force[j] = max(force[j], 0.0)
+
+
+@compiled()
+def _locate(t: Tables, middles: Array, elapsed: float, at: Ints, cell: Ints, local: Array) -> None:
+    """Look up the rates of each living cohort, at its middle age."""
+    if len(t.by_age):
+        k, living = 0, middles[at[0] : at[-1]]
+        for j in range(len(living)):
+            while t.cells[k] < living[j] + elapsed:
+                k += 1
+            cell[j] = k
+        if t.is_open:
+            cell[len(living) - 1] = len(t.cells) - 1
+        for row in t.by_age:
+            rates, table = local[row], t.rows[row]
+            for j in range(len(living)):
+                rates[j] = table[np.uint64(cell[j])]
+
+
+@compiled()
+def _sweep(t: Tables, y: Array, local: Array, at: Ints, factors: Array, time: float, order: Ints) -> None:
+    for i in order:
+        process, source, target, row = t.moves[i, 0], t.moves[i, 1], t.moves[i, 2], t.moves[i, 3]
+        _move(y[source, at[0] : at[-1]], y[target, at[0] : at[-1]], local[row], factors[process] * time)
+
+
+@compiled()
+def _age(t: Tables, y: Array, newborns: Array, old: Ints, new: Ints, chances: Array, amplitudes: Array) -> None:
+    """Add the newborns, dose those who pass the age of a dose, and gather those who reach the open class."""
+    for j in range(new[0], old[0]):
+        for c in range(len(y)):
+            y[c, j] = newborns[j] if c == 0 else 0.0
+    for i in range(len(t.jumps)):
+        source, target, mark, amplitude = t.jumps[i, 1], t.jumps[i, 2], t.jumps[i, 3], t.jumps[i, 4]
+        chance = min(chances[t.jumps[i, 0]] * (amplitudes[amplitude] if amplitude >= 0 else 1.0), 1.0)
+        for j in range(new[mark], old[mark]):
+            y[target, j] += chance * y[source, j]
+            y[source, j] *= 1 - chance
+    if t.is_open:
+        for j in range(new[-1], old[-1]):
+            for c in range(len(y)):
+                y[c, new[-1] - 1] += y[c, j]
+
+
+@compiled()
+def _copy(source: Array, first: int | np.int64, target: Array, to: int | np.int64, count: int) -> None:
+    for c in range(len(source)):
+        given, taken = source[c, first : first + count], target[c, to : to + count]
+        for j in range(count):
+            taken[j] = given[j]
+
+
+@compiled()
+def advance(
+    t: Tables,
+    y: Array,
+    middles: Array,
+    newborns: Array,
+    elapsed: Array,
+    places: Ints,
+    factors: Array,
+    chances: Array,
+    orders: Ints,
+    work: tuple[Array, Array, Ints, Array, Array, Array],
+) -> None:
+    """Step through the times `elapsed`. With one time only, just leave the rates and amplitudes of that time in `work`.
+
+    Args:
+        y: (compartments and the dead, cohorts): people.
+        middles, newborns: For each cohort: its middle age at the start, and the number born into it.
+        places: (times, marks): the first cohort at or above each marked age.
+        factors: (steps, substeps, processes): `over_time` at the middle of each substep.
+        chances: (steps, processes): `over_time` times any coverage, at the middle of each step.
+        orders: The numbers of the moves, forwards and then backwards.
+    """
+    local, trial, cell, sums, amplitudes, before = work
+    substeps, count, split = factors.shape[1], len(t.moves), t.transitions
+    origin = np.int64(0)  # a literal would be compiled for separately
+    _locate(t, middles, elapsed[0], places[0], cell, local)
+    for n in range(len(elapsed) - 1):
+        at, half = places[n], (elapsed[n + 1] - elapsed[n]) / substeps / 2
+        for k in range(substeps):
+            if 2 * k == substeps:  # ageing
+                old, at = at, places[n + 1]
+                if t.inherits:
+                    _read(t, y, local, old, sums, before)
+                _locate(t, middles, elapsed[n + 1], at, cell, local)
+                if t.inherits:  # the chances at birth are the mean of those before ageing and after a trial of it
+                    _copy(y, old[0], trial, origin, old[-1] - old[0])
+                    _age(t, y, newborns, old, at, chances[n], before)
+                    _read(t, y, local, at, sums, amplitudes)
+                    _copy(trial, origin, y, old[0], old[-1] - old[0])
+                    for i in range(len(before)):
+                        before[i] = (before[i] + amplitudes[i]) / 2
+                _age(t, y, newborns, old, at, chances[n], before)
+            _sweep(t, y, local, at, factors[n, k], half, orders[:split])
+            _read(t, y, local, at, sums, amplitudes)
+            if t.feeds_back:  # the explicit midpoint rule
+                _copy(y, at[0], trial, origin, at[-1] - at[0])
+                _sweep(t, y, local, at, factors[n, k], half, orders[split:count])
+                _read(t, y, local, at, sums, amplitudes)
+                _copy(trial, origin, y, at[0], at[-1] - at[0])
+            if count > split:
+                _sweep(t, y, local, at, factors[n, k], half, orders[split : count - 1])
+                _sweep(t, y, local, at, factors[n, k], 2 * half, orders[count - 1 : count])
+            _sweep(t, y, local, at, factors[n, k], half, orders[count + (count > split) :])
+    _read(t, y, local, places[-1], sums, amplitudes)
+
+
+@compiled()
+def observe(t: Tables, y: Array, local: Array, first: int, limits: Ints, people: Array, flows: Array) -> None:
+    """Add up the people, and the flows without their `over_time`, in the classes of cohorts between `limits`."""
+    for k in range(len(limits) - 1):
+        lo, hi = limits[k], limits[k + 1]
+        for c in range(len(people)):
+            total = 0.0
+            for number in y[c, lo:hi]:
+                total += number
+            people[c, k] = total
+        for i in range(len(t.moves)):
+            flows[t.moves[i, 0], k] += _dot(y[t.moves[i, 1], lo:hi], local[t.moves[i, 3], lo - first : hi - first])

@@ -1,0 +1,196 @@
+"""Where the rates jump, how fast they act, and the longest step that suits them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack.compartments.ages import Ages, survey_ages
+from kermack.compartments.description import Description
+from kermack.compartments.forces import Force, forces_of
+from kermack.compartments.processes import Campaign, Dose, Infection, time_factor
+from kermack.core.over_time import factor_at, known_dates, varies
+from kermack.reproduction.processes import Transition, is_opaque, known_ages
+
+SAME = 1e-11  # ages or dates this close, relative to the longest of either, are one
+_SCAN = 2**13  # points at which a function is looked at for jumps (arbitrary)
+_ABRUPT = 0.2  # a change between two of them that is this much off that of its neighbours may be a jump (arbitrary)
+_BISECTIONS = 42  # which take one of those gaps down to rounding
+_LEAST_JUMP = 1e-10  # relative to the function; a smaller one may be rounding
+_LEAST_STEPS = 100  # enough to draw a curve
+_FEWEST_STEPS, _MOST_CELLS = 12, 2000  # a very short run has fewer steps, rather than very many cohorts (arbitrary)
+_LEAST_CELLS = 16  # arbitrary
+_EFOLDS_IN_STEP = 6.5  # of the fastest rate. With many more, all steps would miss the layer after an edge alike
+_EFOLDS_IN_SUBSTEP = 1.6  # about where the error starts to go as the square of the step
+_OFF_GRID_COST = 4.0  # extrapolation gains less where an age or a date is off the grid (arbitrary)
+_MOST_CLASSES = 100  # whose counts are kept
+_MOST_DEGREE = 20  # of a force that is a function of two ages, on a cell
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that the runs of one projection share. Dates are counted from `t_start`."""
+
+    model: Description
+    ages: Ages
+    forces: list[Force]
+    t_start: float
+    jumps: Array  # the ages at which a rate jumps or a dose is given, from 0 to the last age or the open class
+    dates: Array  # at which a factor jumps or a campaign is held
+    classes: Array  # edges of round ages, from 0 to `max_age`
+    step: float  # the longest
+    substeps: int  # of reaction in a step: an even number
+    close: float  # ages or dates no further apart are the same
+
+
+def make_plan(model: Description, t_start: float, t_end: float, rtol: float) -> Plan:
+    ages = survey_ages(model, rtol / 100)
+    forces = forces_of(model, ages, _MOST_DEGREE)
+    span = t_end - t_start
+    limits = np.array([age for campaign in model.each(Campaign) for age in campaign.ages])
+    oldest = max(ages.cells[-1], limits[np.isfinite(limits)].max(initial=0)) if ages.is_open else model.max_age
+    close = SAME * max(oldest, span) + 4 * np.spacing(max(abs(t_start), abs(t_end)))
+
+    jumps, age_scale = _in_age(model, ages, forces)
+    jumps = distinct(np.append(jumps[jumps < oldest], [0, oldest]), close)
+    dates, time_scale = _in_time(model, t_start, t_end)
+    dates = distinct(dates[(dates >= t_start - close) & (dates <= t_end + close)] - t_start, close)
+    fastest = _fastest(model, ages, jumps, np.append(np.linspace(t_start, t_end, _LEAST_STEPS), t_start + dates))
+
+    longest = min(max(span / _LEAST_STEPS, min(span / _FEWEST_STEPS, oldest / _MOST_CELLS)), age_scale, time_scale)
+    if oldest:
+        longest = min(longest, _EFOLDS_IN_STEP / fastest, max(oldest / _LEAST_CELLS, longest / _LEAST_CELLS))
+        width = round_width(oldest / _MOST_CLASSES)
+        step = _aligned(longest, jumps, np.concatenate([[span, width], dates, limits[limits < oldest]]), close)
+        classes = np.append(width * np.arange(math.ceil((oldest - close) / width) + ages.is_open), model.max_age)
+        classes = classes[(classes <= oldest + close) | (classes == model.max_age)]
+    else:
+        longest = min(longest / 2, 2 * _EFOLDS_IN_SUBSTEP / fastest)
+        step, classes = span / (_LEAST_STEPS * math.ceil(span / longest / _LEAST_STEPS)), np.array([0, math.inf])
+    substeps = 2 * math.ceil(step * fastest / _EFOLDS_IN_SUBSTEP / 2)
+    return Plan(model, ages, forces, t_start, jumps, dates, classes, step, substeps, close)
+
+
+def distinct(values: Array, close: float) -> Array:
+    """Sorted, with only the first of those that are close."""
+    values = np.sort(values)
+    return values[np.diff(values, prepend=-math.inf) > close]
+
+
+def round_width(least: float) -> float:
+    """The next of 1, 2, 5, 10, 20, ..."""
+    widths = 10.0 ** math.floor(math.log10(least)) * np.array([1, 2, 5, 10])
+    return float(widths[np.argmax(widths >= least)])
+
+
+def offsets(values: Array, step: float, close: float) -> Array:
+    """The different remainders of the values after whole steps, 0 among them."""
+    rest = values - step * np.floor((values + close) / step)
+    return distinct(np.append(rest[rest > close], 0), close)
+
+
+def _aligned(longest: float, jumps: Array, wished: Array, close: float) -> float:
+    """The cheapest step up to `longest`. Each different remainder of the `jumps` cuts every cohort once more."""
+    lengths = np.concatenate([wished[:2], jumps[1:6], jumps[-1:]])
+    counts = np.ceil(lengths / longest * (1 - SAME))[:, None] + np.arange(12)
+    steps = np.unique(lengths[:, None] / counts)[::-1]
+    best, least = longest, math.inf
+    for step in steps[steps > longest / 4]:
+        if 1 / step**2 < least:
+            cuts = len(offsets(jumps, step, close))
+            missed = (cuts > 1) + min(len(offsets(wished, step, close)) - 1, 3) / 2
+            cost = cuts * _OFF_GRID_COST**missed / step**2
+            if cost < least:
+                best, least = float(step), cost
+    return best
+
+
+def _in_age(model: Description, ages: Ages, forces: list[Force]) -> tuple[Array, float]:
+    """The ages of jumps, and the shortest span over which a function of age changes."""
+    found = [np.array([*model.breakpoints, *(dose.age for dose in model.each(Dose))])]
+    found += [force.edges for force in forces if force.degree == 1]
+    scale, end = math.inf, float(ages.cells[-1])
+    functions: list[Callable[[Array], Array]] = []
+    for name, rate in model.rates_by_age.items():
+        found.append(known_ages(rate))
+        if is_opaque(rate) and end:
+            functions.append(partial(ages.sample, name, rate))
+    for force in forces:
+        if isinstance(force.process, Infection) and is_opaque(force.process.rate):
+            scale = min(scale, 4 * float(np.median(np.diff(force.edges))) / force.degree)
+            found.append(_kernel_jumps(force))
+    for function in functions:
+        jumps, length = _scan(function, 0, end)
+        found.append(jumps)
+        scale = min(scale, length)
+    return np.concatenate(found), scale
+
+
+def _kernel_jumps(force: Force) -> Array:
+    """The edges of its cells across which a function of two ages jumps, in either age."""
+    edges, gap = force.edges[1:-1], SAME * np.diff(force.edges).min()
+    jumps = np.zeros(len(edges), dtype=bool)
+    for matrix in (force.mixing, force.mixing.T):
+        below, above = (np.einsum("eq,eqs->es", v, matrix[s]) for s, v in map(force.basis, (edges - gap, edges + gap)))
+        jumps |= np.abs(above - below).max(axis=1) > 1e-3 * np.abs(matrix).max()  # well above a poor fit's ripple
+    return edges[jumps]
+
+
+def _in_time(model: Description, t_start: float, t_end: float) -> tuple[Array, float]:
+    """The dates of jumps and campaigns, and the shortest span over which a function of time changes."""
+    found, scale = [np.array(campaign.date) for campaign in model.each(Campaign)], math.inf
+    factors = [(model.births, partial(factor_at, "births", model.births))]
+    for process in model.processes:
+        if not isinstance(process, Campaign) and process.over_time is not None:
+            factors.append((process.over_time, partial(time_factor, process, chance=model.largest_chance(process))))
+    for factor, function in factors:
+        if varies(factor):
+            jumps, length = _scan(function, t_start, t_end)
+            found += [known_dates(factor), jumps if is_opaque(factor) else np.zeros(0)]
+            scale = min(scale, length if is_opaque(factor) else math.inf)
+    return np.concatenate([np.zeros(0), *found]), scale
+
+
+def _scan(function: Callable[[Array], Array], lo: float, hi: float) -> tuple[Array, float]:
+    """Where a function jumps, by bisection, and the span in which it crosses its range at its typical slope."""
+    points = lo + (hi - lo) * np.clip(np.arange(_SCAN + 1) / _SCAN, SAME, 1 - SAME)
+    values = function(points)
+    changes, least = np.diff(values), _LEAST_JUMP * values.max()
+    around = np.pad(changes, 1)
+    odd = np.abs(changes - (around[:-2] + around[2:]) / 2)
+    gaps = np.flatnonzero((odd > _ABRUPT * np.abs(changes)) & (np.abs(changes) > least))
+    a, b, at_a, at_b = points[gaps], points[gaps + 1], values[gaps], values[gaps + 1]
+    for _ in range(_BISECTIONS):
+        if not np.any(np.abs(at_b - at_a) > np.abs(changes[gaps]) / 8):
+            break
+        middle = (a + b) / 2
+        value = function(middle)
+        left = np.abs(value - at_a) > np.abs(at_b - value)
+        a, at_a = np.where(left, a, middle), np.where(left, at_a, value)
+        b, at_b = np.where(left, middle, b), np.where(left, value, at_b)
+    is_jump = np.abs(at_b - at_a) > np.abs(changes[gaps]) / 8
+    changes[gaps[is_jump]] = 0
+    rounded = np.round(b, 6)  # a jump is usually at a round number, which bisection misses by rounding
+    jumps = np.where(np.abs(rounded - b) <= 4 * np.spacing(max(abs(lo), abs(hi))), rounded, b)[is_jump]
+    if not np.abs(changes).sum() > least:
+        return jumps, math.inf
+    changes /= np.abs(changes).max()
+    gaps_to_cross = np.ptp(np.append(0, np.cumsum(changes))) * np.abs(changes).sum() / np.sum(changes**2)
+    return jumps, float(gaps_to_cross * (hi - lo) / _SCAN)
+
+
+def _fastest(model: Description, ages: Ages, jumps: Array, times: Array) -> float:
+    """The highest rate of leaving a compartment by transitions. Death counts at the ages that most people reach."""
+    points = np.sort(
+        np.append((jumps[:-1] + jumps[1:]) / 2, (np.arange(_LEAST_STEPS) + 0.5) / _LEAST_STEPS * jumps[-1])
+    )
+    points = np.maximum(points, np.finfo(float).tiny)
+    mortality = ages.sample("mortality", model.mortality, points)
+    leaving = np.zeros((len(model.compartments), len(points))) + np.quantile(mortality, 0.5)
+    for process in model.each(Transition):
+        rate = ages.sample(f"the rate of {process.name}", process.rate, points)
+        leaving[model.number_of(process.source)] += rate * time_factor(process, times).max()
+    return max(float(leaving.max()), 1 / float(np.ptp(times)))

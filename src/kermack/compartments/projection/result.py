@@ -1,0 +1,186 @@
+"""What `CompartmentModel.simulate` returns."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError
+from kermack._labels import age_labels
+from kermack._lazy import plots
+from kermack.compartments.description import Description
+from kermack.compartments.processes import Campaign, as_span
+from kermack.compartments.profile import AgeProfile, Names
+from kermack.compartments.projection.counts import Counts
+from kermack.compartments.projection.plan import make_plan
+from kermack.compartments.projection.snapshot import Snapshot, number_of_process
+from kermack.compartments.projection.start import read_start
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_LEAST_RTOL = 1e-12  # rounding adds up to about this
+_SHORTEST = 1e-7  # of a run, relative to the ages and dates, whose rounding would otherwise show
+
+
+def project(model: Description, t_end: float, start: Any, t_start: float, rtol: float) -> "Projection":
+    """See `CompartmentModel.simulate`."""
+    t_start, t_end = check.number("t_start", t_start, low=-check.HUGE), check.number("t_end", t_end, low=-check.HUGE)
+    rtol = check.number("rtol", rtol, low=_LEAST_RTOL, high=1)
+    if not t_end - t_start > _SHORTEST * max(abs(t_start), model.max_age if model.max_age < np.inf else 0):
+        raise ModelError(f"t_end must be later than t_start, but they are {t_end:.10g} and {t_start:.10g}")
+    plan = make_plan(model, t_start, t_end, rtol)
+    return Projection(Counts(plan, read_start(model, start, t_start), t_end - t_start, rtol), t_end)
+
+
+class Projection:
+    """A `CompartmentModel` over time.
+
+    Wherever a compartment is asked for, a list of them gives their sum. `ages=(lo, hi)` means lo <= a < hi, at any
+    ages. On the date of a campaign, values are those just after it. An age or a time that is not a round one may take
+    as long as the projection did, since it is computed afresh rather than interpolated.
+
+    Attributes:
+        t: The reported times, from `t_start` to `t_end`. They are evenly spaced, but the last gap may be shorter.
+        error: An estimate of the largest relative error, over those times, in the number in any compartment.
+        method: How it was computed.
+        step: The shortest step of ageing that was used.
+        compartments, infected: Their names.
+        dates: Those of the campaigns that were held.
+
+    >>> import math, kermack as km
+    >>> sis = km.CompartmentModel(math.inf, ["S", "I"], ["I"], births=0.1, mortality=0.1, processes=[
+    ...     km.Infection("S", "I", by="I", contacts=2), km.Transition("I", "S", 0.9)])
+    >>> round(sis.simulate(30, start={"I": 0.01}).at(30).share("I"), 4)
+    0.5
+    """
+
+    method = "cohorts along the characteristics, extrapolated"
+
+    def __init__(self, counts: Counts, t_end: float) -> None:
+        plan = counts.plan
+        self._counts, self._model = counts, plan.model
+        self.t = np.append(plan.t_start + counts.reports[:-1], t_end)
+        self.t.flags.writeable = False
+        self.error = counts.error + counts.start.profile.error
+        self.step = counts.whole.step
+        self.compartments, self.infected = tuple(plan.model.compartments), tuple(plan.model.infected)
+        held = {date for campaign in plan.model.each(Campaign) for date in campaign.date}
+        self.dates = tuple(sorted(date for date in held if plan.t_start <= date <= t_end))
+
+    def at(self, t: float) -> AgeProfile:
+        """The state at any time. It can be the `start` of another run."""
+        t, close = check.number("t", t, low=-check.HUGE), self._counts.plan.close
+        if not self.t[0] - close <= t <= self.t[-1] + close:
+            raise ModelError(f"t={t:g} is outside this projection, which runs from {self.t[0]:g} to {self.t[-1]:g}")
+        return Snapshot(self._counts, float(np.clip(t, self.t[0], self.t[-1]) - self.t[0]), self.error)
+
+    @property
+    def prevalence(self) -> Array:
+        """The share of the living who are infected."""
+        return self.share(self.infected)
+
+    def count(self, compartment: Names = None, ages: ArrayLike | None = None) -> Array:
+        """The number of people in a compartment; with none, all the living."""
+        return self._counts.people(_span(ages))[:, self._chosen(compartment), 0].sum(axis=1)
+
+    def share(self, compartment: Names, ages: ArrayLike | None = None) -> Array:
+        """The share of the living of these ages who are in a compartment. It is NaN while there are none."""
+        shares = self._shares(compartment, self._counts.people(_span(ages)))[:, 0]
+        if np.isnan(shares).all():
+            raise ModelError(f"nobody is alive at the ages {ages!r}, so there is no share")
+        return shares
+
+    def flow(self, process: str, ages: ArrayLike | None = None) -> Array:
+        """The number whom a process moves per unit of time, at these ages."""
+        return self._counts.flows([number_of_process(self._model, process)], _span(ages))[:, 0]
+
+    def incidence(self, ages: ArrayLike | None = None) -> Array:
+        """New cases per unit of time at these ages, those at birth included."""
+        return self._incidence(_span(ages))[:, 0]
+
+    def by_age(self, compartment: Names, edges: ArrayLike | None = None) -> tuple[Array, Array]:
+        """The class limits, and the share in a compartment by time and class.
+
+        By default there are up to a hundred classes of a round width. They are meant for a picture, and are not held
+        to `rtol`. Classes that you give are.
+        """
+        limits = self._counts.plan.classes.copy() if edges is None else check.increasing("edges", edges, open_end=True)
+        return limits, self._shares(compartment, self._counts.people(limits, roughly=edges is None))
+
+    def time_below(self, compartment: Names, level: float, ages: ArrayLike | None = None) -> float | None:
+        """The time from which a share stays below `level` until the end, or None if it does not end below it.
+
+        The crossing is interpolated between the reported times, unless a campaign causes it.
+        """
+        level, shares = check.positive("level", level), self.share(compartment, ages)
+        above = np.flatnonzero(shares >= level)
+        if not above.size:
+            return float(self.t[0])
+        k = above[-1]
+        if k == len(self.t) - 1:
+            return None
+        lo, hi, at_lo, at_hi = float(self.t[k]), float(self.t[k + 1]), shares[k], shares[k + 1]
+        instant = 1e3 * self._counts.plan.close
+        for date in (date for date in self.dates if self.t[k] + instant < date <= self.t[k + 1] + instant):
+            before, after = (self.at(t).share(compartment, ages) for t in (date - instant, date))
+            if after >= level:
+                lo, at_lo = date, after
+            elif before >= level:
+                return date
+            else:
+                hi, at_hi = date, before
+                break
+        part = np.log(at_lo / level) / np.log(at_lo / at_hi) if at_hi > 0 else 1 - level / at_lo
+        return float(lo + part * (hi - lo))
+
+    def to_frame(self, edges: ArrayLike | None = None) -> "pd.DataFrame":
+        """A row for each time, or each time and age class: the living, their shares, and the incidence."""
+        import pandas as pd
+
+        limits = _span(None) if edges is None else check.increasing("edges", edges, open_end=True)
+        people = self._counts.people(limits)
+        columns: list[tuple[str, Any]] = [("t", np.repeat(self.t, len(limits) - 1))]
+        if edges is not None:
+            columns.append(("age", list(age_labels(limits)) * len(self.t)))
+        columns.append(("population", people.sum(axis=1).ravel()))
+        columns += [(name, self._shares(name, people).ravel()) for name in self.compartments]
+        columns.append(("incidence", self._incidence(limits).ravel()))
+        return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+
+    def plot(
+        self, ax: "Axes | None" = None, *, of: Names = None, ages: ArrayLike | None = None, time_unit: str = ""
+    ) -> "Axes":
+        """Draw the share in each infected compartment, or in those of `of`, against time."""
+        return plots().projection(self, ax, of, ages, time_unit)
+
+    def plot_by_age(self, ax: "Axes | None" = None, *, of: Names = None, time_unit: str = "") -> "Axes":
+        """Draw a map, over time and age, of the share infected or in the compartments `of`."""
+        return plots().projection_map(self, ax, of, time_unit)
+
+    def __repr__(self) -> str:
+        first, last = self.prevalence[[0, -1]]
+        return (
+            f"Projection(t from {self.t[0]:g} to {self.t[-1]:g}: prevalence from {first:.4g} to {last:.4g}, "
+            f"error {self.error:.1e})"
+        )
+
+    def _chosen(self, compartment: Names) -> list[int]:
+        names = self.compartments if compartment is None else compartment
+        listed = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        return sorted({self._model.number_of(name) for name in listed})
+
+    def _shares(self, compartment: Names, people: Array) -> Array:
+        living, chosen = people.sum(axis=1), people[:, self._chosen(compartment)].sum(axis=1)
+        return np.divide(chosen, living, out=np.full_like(living, np.nan), where=living > 0)
+
+    def _incidence(self, edges: Array) -> Array:
+        return self._counts.flows([number_of_process(self._model, p.name) for p in self._model.infecting], edges)
+
+
+def _span(ages: ArrayLike | None) -> Array:
+    return np.array(as_span("ages", ages))

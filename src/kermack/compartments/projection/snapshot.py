@@ -1,0 +1,162 @@
+"""One time of a projection, as an `AgeProfile`.
+
+Its counts, shares and flows are asked of the projection, so they have its accuracy. Its densities are parabolas through
+the counts in narrow cohorts, and are found only when they are first needed.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, choice
+from kermack.compartments.description import Description
+from kermack.compartments.processes import Campaign, Infection, as_span
+from kermack.compartments.profile import AgeProfile, Names
+from kermack.compartments.projection.counts import Counts
+from kermack.compartments.projection.plan import distinct
+from kermack.compartments.projection.refine import FAINT, Runs, relative
+from kermack.compartments.sweep import force_at
+from kermack.core.over_time import constant
+from kermack.quadrature.chebyshev import rule
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LIFETIMES = 12.0  # mean lives for which an open class is followed by age; fewer than 1e-5 of people are older
+_MOST_CELLS = 2000  # over that span (arbitrary)
+
+
+def number_of_process(model: Description, name: str) -> int:
+    names = {process.name: number for number, process in enumerate(model.processes)}
+    number = names[choice("process", name, names)]
+    if isinstance(model.processes[number], Campaign):
+        raise ModelError(f"{name} moves people all at once, so it has no flow per unit of time")
+    return number
+
+
+class Snapshot(AgeProfile):
+    """What `Projection.at` returns."""
+
+    _counts: Counts
+    _elapsed: float
+
+    def __init__(self, counts: Counts, elapsed: float, error: float) -> None:
+        check.store(self, _counts=counts, _elapsed=elapsed, error=error, _model=_at(counts, elapsed))
+
+    def count(self, compartment: Names = None, ages: ArrayLike | None = None) -> float:
+        chosen = self._chosen(compartment)
+        return float(self._counts.people(np.array(as_span("ages", ages)), self._elapsed)[0, chosen].sum())
+
+    def flow(self, process: str, ages: ArrayLike | None = None) -> float:
+        number = number_of_process(self._counts.plan.model, process)
+        return float(self._counts.flows([number], np.array(as_span("ages", ages)), self._elapsed)[0, 0])
+
+    def to_frame(self, edges: ArrayLike | None = None) -> "pd.DataFrame":
+        if edges is None:
+            classes = self._counts.plan.classes
+            edges = classes if len(classes) == 2 else np.append(classes[:-1][::5], classes[-1])
+        self._counts.prepare(check.increasing("edges", edges, open_end=True), self._elapsed)
+        return super().to_frame(edges)
+
+    @property
+    def edges(self) -> Array:
+        return self._whole.edges
+
+    @property
+    def _values(self) -> Array:
+        return self._whole._values
+
+    @cached_property
+    def _forces(self) -> Mapping[str, Callable[[Array], Array]]:
+        counts = self._counts
+        runs, _, taken = counts.prepare(counts.plan.classes, self._elapsed)
+        answer = runs.answer(
+            lambda seen: {"amplitudes": seen["amplitudes"][taken]},
+            counts.sought,
+            lambda new, old: relative(new["amplitudes"], old["amplitudes"], FAINT * np.abs(new["amplitudes"]).max()),
+        )
+        forces, first = {}, 0
+        factors = {process.name: constant(process.over_time) for process in self._model.each(Infection)}
+        for force in counts.plan.forces:
+            if force.process.name in factors:
+                amplitudes = answer.values["amplitudes"][0, first : first + force.size]
+                forces[force.process.name] = partial(force_at, force, factors[force.process.name] * amplitudes)
+            first += force.size
+        return forces
+
+    @cached_property
+    def _whole(self) -> AgeProfile:
+        plan = self._counts.plan
+        if not plan.ages.is_open:
+            return self.up_to(plan.model.max_age)[0]
+        first = self._counts.start.profile
+        reach = _LIFETIMES * first.count() / max(float(first.people(None, 0)), first.count() / first.edges[-1])
+        reach = min(max(reach, plan.jumps[-1]), first.edges[-1] + self._elapsed)
+        return self.up_to(reach, reach / _MOST_CELLS)[0]
+
+    def up_to(self, oldest: float, least_width: float = 0.0) -> tuple[AgeProfile, Array]:
+        """The densities up to an age, and where they jump. An open class after it is spread evenly over one piece."""
+        counts, plan, elapsed = self._counts, self._counts.plan, self._elapsed
+        oldest = max(oldest, plan.jumps[-1])
+        step = min(plan.step, 4 * counts.whole.step)
+        width = step * max(math.ceil(least_width / step), 1)
+
+        # Densities jump at the ages at which rates do, and along the cohorts that passed those ages on a date.
+        limits = np.concatenate([plan.jumps, *(campaign.ages for campaign in plan.model.each(Campaign))])
+        dates = np.append(0, plan.dates[plan.dates <= elapsed + plan.close])
+        breaks = np.concatenate(
+            [plan.jumps, np.add.outer(limits, elapsed - dates).ravel(), counts.start.resolved(oldest)[1] + elapsed]
+        )
+        breaks = distinct(np.append(breaks[breaks < oldest - plan.close], [0, oldest]), plan.close)
+        grid = np.arange(elapsed % step, oldest, width)
+        after = np.clip(np.searchsorted(breaks, grid), 1, max(len(breaks) - 1, 1)) % len(breaks)
+        edges = np.union1d(breaks, grid[np.minimum(grid - breaks[after - 1], breaks[after] - grid) > width / 4])
+
+        classes = np.append(edges, math.inf) if plan.ages.is_open else edges
+        runs = Runs(plan, counts.start, step, np.array([elapsed]), classes)
+        answer = runs.answer(
+            lambda seen: {"people": seen["people"]},
+            counts.sought,
+            lambda new, old: relative(new["people"].sum(axis=2), old["people"].sum(axis=2)),
+        )
+        if plan.ages.is_open:
+            edges = np.append(edges, oldest + max(oldest, 1))
+        values = _parabolas(edges, answer.values["people"][0], np.isin(edges, breaks))
+        return AgeProfile(edges, self.error, values, self._model, {}, {}), breaks
+
+
+def _at(counts: Counts, elapsed: float) -> Description:
+    """The model frozen at this time. Births may be 0 then, and play no part in a state."""
+    model: Any = counts.plan.model
+    return replace(model, births=1.0).frozen(counts.plan.t_start + elapsed) if model.changing else model
+
+
+def _parabolas(edges: Array, people: Array, is_break: Array) -> Array:
+    """(compartments, cells, 3 nodes): densities with the right count in each cell and in two neighbours.
+
+    No neighbour lies across a break. Where a parabola would go negative, all those of its cell are flattened alike.
+    """
+    widths, cells = np.diff(edges), np.arange(len(edges) - 1)
+    means = people / widths
+    first = np.maximum.accumulate(np.where(is_break[:-1], cells, 0))
+    last = np.minimum.accumulate(np.where(is_break[1:], cells, cells[-1])[::-1])[::-1]
+    a = np.maximum(np.minimum(cells - 1, last - 2), first)
+    b, c = np.minimum(a + 1, last), np.minimum(a + 2, last)
+    # Newton's divided differences of the cumulative count, whose first ones are the means.
+    second = (means[:, b] - means[:, a]) / (widths[a] + widths[b])
+    third = (c > b) * ((means[:, c] - means[:, b]) / (widths[b] + widths[c]) - second) / (edges[c + 1] - edges[a])
+
+    def density(nodes: Array) -> Array:
+        u, v, w = ((edges[:-1] - edges[k])[:, None] + widths[:, None] * nodes for k in (a, a + 1, b + 1))
+        return means[:, a, None] + second[..., None] * (u + v) + third[..., None] * (u * v + v * w + u * w)
+
+    dip = means - density(np.linspace(0, 1, 9)).min(axis=2)
+    kept = np.divide(means, 1.1 * dip, out=np.ones_like(means), where=1.1 * dip > means).min(axis=0)
+    return means[..., None] + np.maximum(kept, 0)[:, None] * (density(rule(3).nodes) - means[..., None])
