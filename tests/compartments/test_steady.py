@@ -229,3 +229,13 @@ def test_models_and_states_can_be_pickled():
     state = model.equilibria().endemic
     assert pickle.loads(pickle.dumps(model)).equilibria().endemic.share("I") == state.share("I")
     assert pickle.loads(pickle.dumps(state)).force(3) == state.force(3)
+
+
+@pytest.mark.parametrize("r0", [0.95, 1.0001, 1.5])
+def test_strongly_assortative_contacts_have_an_endemic_state_just_above_threshold(r0):
+    i, j = np.indices((40, 40))
+    contacts = km.ContactMatrix(np.exp(-((i - j) ** 2.0)), edges=np.arange(41))
+    processes = [km.Infection("S", "I", "I", contacts=contacts), km.Transition("I", "S", 0.2)]
+    states = km.CompartmentModel(40, ["S", "I"], "I", processes).scaled_to(r0).equilibria().all_endemic
+    assert len(states) == (r0 > 1)  # an SIS model is monotone and concave, so it has one state just if R0 > 1
+    assert all(state.prevalence > 0 and state.error < 1e-8 for state in states)

@@ -20,7 +20,9 @@ from kermack.compartments.sweep import Sweeper, Swept
 from kermack.numerics.perron import Perron
 
 # Every force is at least this share of the others, so that a part of the model which can sustain itself is always seeded.
-_SEED = 1e-14
+# The seed has the shape of the eigenvector of R0: where cases flow one way, an even one would change R0 itself.
+_SEED = 1e-11
+_FAINTEST = 1e-200  # of that eigenvector's entries; fainter ones are raised to this
 _CREASED_SEED = 1e-5  # above the ripples that a jump along a - s = constant leaves in the faint forces (by trial)
 _FIRST_HAZARD = 1e-11  # the lifetime chance of infection at which the branch is joined
 _ON_THRESHOLD = 1e-10  # log kappa is not known better than this
@@ -61,7 +63,7 @@ class _Branch:
         self.caps, self.infects = caps[self.active], infects[self.active]
         self.horizontal, self.limits = horizontal[self.active], limits[self.active]
         self.scaled = self.infects & self.horizontal
-        self.seed = _CREASED_SEED if sweeper.ages.creases else _SEED
+        self.seeds = np.zeros(len(self.caps))  # for each unit of the sum of the forces
         self.mean_life = float(np.sum(living * sweeper.weights) / living.max())
 
     def amplitudes(self, y: Array) -> Array:
@@ -84,8 +86,11 @@ class _Branch:
         if Perron(jacobian[np.ix_(vertical, vertical)]).root.value >= min(1, perron.root.value) * (1 - _CONVERGED):
             self.scaled = self.infects  # the rest would not bring R0 to 1
         shape = perron.right()
+        shape /= shape.sum()
+        seeds = np.maximum(shape, max(shape[shape > 0].min(), _FAINTEST))
+        self.seeds[self.infects] = seeds * (_CREASED_SEED if self.sweeper.ages.creases else _SEED)
         y = np.append(self.free.u[self.active] / self.caps, -math.log(perron.root.value))
-        y[:-1][self.infects] = np.log(shape + self.seed * shape.sum())
+        y[:-1][self.infects] = np.log(np.maximum(shape, self.seeds[self.infects]))
         up = np.append(self.infects, False).astype(float)
         y += up * math.log(_FIRST_HAZARD / self.hazard(y))
         across = np.zeros(len(y))
@@ -105,10 +110,10 @@ class _Branch:
         factor = np.where(self.scaled, math.exp(y[-1]), 1.0)
         exerted, by_w = factor * exerted, factor[:, None] * self._relative(self.sweeper.jacobian(swept))
         # A force that infects is replaced by hypot(force, seed), which is smooth and positive whatever its rounding.
-        seed = self.seed * w[self.infects].sum()
-        size = np.hypot(exerted, seed)
+        seed = self.seeds * w[self.infects].sum()
+        size = np.where(self.infects, np.hypot(exerted, seed), 1)
         slope = np.where(self.infects, exerted / size / size, 1)
-        by_w = slope[:, None] * by_w + np.outer(self.infects * seed / size / size, self.infects * self.seed)
+        by_w = slope[:, None] * by_w + np.outer(seed / size * self.seeds / size, self.infects)
         by_y = by_w * np.where(self.infects, w, 1) - np.eye(len(w))
         residual = np.where(self.infects, np.log(size), exerted) - y[:-1]
         return residual, np.column_stack([by_y, self.scaled * slope * exerted]), self.sweeper.infected_share(swept)

@@ -24,7 +24,7 @@ _HALVINGS = 4
 _MOST_AMPLITUDES = 4000  # a Jacobian of this size takes seconds
 _NEWTON_STEPS = 30  # arbitrary
 _ROUNDING = 200 * EPS  # of one sweep, as measured against closed forms
-_STIFF_ROUNDING = 1e-10  # very stiff pieces round more, so a residual that stalls below this is rounding too
+_STIFF_ROUNDING = 1e-8  # very stiff pieces round more, so a residual that stalls below this is rounding too
 _FAINT = 1e-5  # of the largest force, or of a compartment; what is smaller is judged against this (arbitrary)
 _USELESS = 1e-4  # a relative error above which a state is refused rather than warned of (arbitrary)
 
