@@ -7,6 +7,13 @@ from manual import ROOT
 
 SCRIPTS = [path for path in sorted((ROOT / "demos").glob("*/*.py")) if path.name != "problems.py"]
 
+FINDINGS = {
+    "refit": r"Edmunds' +with carriers +0.1117 ",  # the mean of the observed cubic over ages 0 to 3
+    # Neither run gets below a level, but only one has an endemic state above it.
+    "programme": r"0.02 +yes +\S+ +0 +after 30 +after 30\n +0.1 +no .* never +never",
+    "childbearing": r"worst near [1-9]0%, with [2-9]\.\d times",
+}
+
 
 @pytest.fixture
 def run(tmp_path, capsys, monkeypatch):
@@ -24,6 +31,8 @@ def test_each_prints_a_table_and_saves_a_figure(run, script):
     out = run(script)
     assert len(re.findall(r"^  .*\d", out, re.M)) >= 2
     assert "nan" not in out.split()
+    if script.stem in FINDINGS:
+        assert re.search(FINDINGS[script.stem], out)
     assert not re.search(r"kermack\.\w|\._\w", script.read_text()), "demos use the public interface only"
 
 

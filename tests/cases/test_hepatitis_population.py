@@ -65,6 +65,20 @@ def test_the_endemic_state_matches_reference_values():
     assert found == approx([0.225071303375, 0.348982370777, 0.0184828887121, 0.740323059264], rel=1e-8)  # ODEs in age
 
 
+@pytest.mark.parametrize(
+    ("programme", "expected"),
+    [
+        ({"birth_dose": 0.9}, [0.1169045, 0.01236943]),
+        ({"birth_dose": lambda t: 0.9 * min(t / 10, 1), "campaigns": [(5, (1, 15), 0.8)]}, [0.1330878, 0.01330716]),
+    ],
+)
+def test_programmes_match_reference_runs(programme, expected):
+    # Carriers, and carriers under 5, after 25 years: from cohorts extrapolated independently of this library.
+    start = population(0, 1, carriage=edmunds).equilibria().endemic
+    state = population(0, carriage=edmunds, waning=0.02, **programme).simulate(25, start=start).at(25)
+    assert [state.share("carrier"), state.share("carrier", (0, 5))] == approx(expected, rel=1e-4)
+
+
 def test_a_birth_dose_takes_the_place_of_unprotected_births():
     expected = approx(km.cases.hepatitis_b(0.1, 0.1).reproduction_number(), rel=1e-9)
     assert population(birth_dose=0.9).reproduction_number() == expected

@@ -107,7 +107,7 @@ def test_a_leaky_vaccine_keeps_its_efficacy():
 
 
 def test_an_unrelated_infection_is_kept_once_the_observed_one_is_named():
-    other = km.Steps([0, 50], [[0.3]])
+    other = km.Steps([15, 50], [[0.3]])
     model = sir(km.Infection("S", "I", by="I", rate=other))
     with pytest.raises(km.ModelError, match="Say with process="):
         refit_contacts(model, FORCE, EDGES)

@@ -92,7 +92,8 @@ def hepatitis_b(
         vertical_acute: The chance that an acute mother infects an unprotected newborn.
         vertical_carrier: The same for a carrier.
         contacts: The rate k(a, s). By default it is derived by `contacts_from_force` at a recovery rate of 4,
-            and its top class runs on to `max_age`. It is not refitted when other parameters change.
+            and its top class runs on to `max_age`. That fit leaves out the carriers and ignores the other
+            parameters; `refit_contacts` on `hepatitis_b_population` gives rates that allow for them.
         max_age: Everyone leaves at this age. With mortality it may be `math.inf`.
 
     >>> round(hepatitis_b(vaccination=0.2, unprotected_births=0.5).reproduction_number(), 10)
