@@ -113,7 +113,7 @@ def calls():
 
 def compartment_calls():
     model, moved = COMPARTMENTS, {"source": "I", "target": "S"}
-    state = model.equilibria().endemic
+    state, run = model.equilibria().endemic, model.simulate(1, rtol=0.01)
     yield km.Infection, {"source": "S", "target": "I", "by": "I", "rate": 1}
     yield km.Infection, {"source": "S", "target": "I", "by": "I", "contacts": 1}
     yield from {
@@ -134,6 +134,18 @@ def compartment_calls():
         state.incidence: {},
         state.to_frame: {},
         state.plot: {},
+        model.stability: {},
+        model.simulate: {"t_end": 1, "rtol": 0.01},
+        run.at: {"t": 0.5},
+        run.count: {},
+        run.share: {"compartment": "I"},
+        run.flow: {"process": SPREAD[0].name},
+        run.incidence: {},
+        run.by_age: {"compartment": "I"},
+        run.time_below: {"compartment": "I", "level": 0.5},
+        run.to_frame: {},
+        run.plot: {},
+        run.plot_by_age: {},
     }.items()
 
 
@@ -148,6 +160,8 @@ def used(x):
     if isinstance(x, km.CompartmentModel):
         steady = x.frozen(0)
         return [steady.reproduction_number(), [state.prevalence for state in steady.equilibria().all_endemic]]
+    if isinstance(x, km.Projection):
+        return [x.prevalence, x.error]
     if isinstance(x, km.AgeStructuredModel):
         return x.reproduction_number()
     if isinstance(x, km.Behavioural):

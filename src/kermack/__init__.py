@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from kermack.compartments.model import CompartmentModel
     from kermack.compartments.processes import Campaign, Dose, Infection, Inheritance
     from kermack.compartments.profile import AgeProfile
+    from kermack.compartments.projection import Projection
     from kermack.compartments.refit import refit_contacts
     from kermack.compartments.steady import AgeEquilibria
     from kermack.core.contacts import ContactMatrix, Population
@@ -48,6 +49,7 @@ _HOMES = {
     "Dose": "compartments.processes",
     "Infection": "compartments.processes",
     "Inheritance": "compartments.processes",
+    "Projection": "compartments.projection",
     "refit_contacts": "compartments.refit",
     "critical_value": "analysis.critical",
     "Behavioural": "dynamics.endemic.model",
@@ -114,6 +116,7 @@ __all__ = [
     "Outbreak",
     "Peak",
     "Population",
+    "Projection",
     "Reciprocal",
     "RenewalSystem",
     "Scenario",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack import _checks as check
+from kermack._checks import Array
 from kermack._errors import ModelError, choice
 from kermack.compartments.description import RUN_RTOL
 from kermack.compartments.processes import as_span
@@ -175,27 +176,26 @@ def _simulate(
     if span and span[0] >= model.max_age:
         raise ModelError(f"nobody reaches the age {span[0]:g}: max_age is {model.max_age:g}")
     run = model.simulate(t_end, start, t_start, rtol)
-    times = _round_times(run.t[0], run.t[-1])
-    states = [run.at(t) for t in times]
+    rows = _round_times(run.t)
     return ProjectedShares(
         method={"name": run.method, "step": run.step, "rtol": rtol, "t_start": run.t[0], "t_end": run.t[-1]},
         figures=[partial(run.plot, of=of, ages=span), partial(run.plot_by_age, of=of)],
         table=partial(run.to_frame, classes),
         error=run.error,
         ages=span,
-        times=times,
-        population=[state.count(None, span) for state in states],
-        shares={name: [state.share(name, span) for state in states] for name in model.compartments},
-        incidence=[state.incidence(span) for state in states],
+        times=run.t[rows].tolist(),
+        population=run.count(None, span)[rows].tolist(),
+        shares={name: run.share(name, span)[rows].tolist() for name in model.compartments},
+        incidence=run.incidence(span)[rows].tolist(),
         followed=followed,
         level=level,
         time_below=None if level is None else run.time_below(followed, level, span),
     )
 
 
-def _round_times(first: float, last: float) -> list[float]:
-    """Both ends, and the multiples of a round number between them."""
-    least = (last - first) / _MOST_SPANS
+def _round_times(t: Array) -> list[int]:
+    """The places of both ends, and of the reported times nearest to the multiples of a round number."""
+    least = (t[-1] - t[0]) / _MOST_SPANS
     gap = next(x for x in 10.0 ** math.floor(math.log10(least)) * np.array([1, 2, 5, 10]) if x >= least)
-    inner = [float(f"{gap * k:.15g}") for k in range(math.floor(first / gap), math.ceil(last / gap))]
-    return [float(first), *(t for t in inner if first < t < last), float(last)]
+    multiples = gap * np.arange(math.ceil(t[0] / gap), math.floor(t[-1] / gap) + 1)
+    return sorted({0, *(int(np.argmin(np.abs(t - time))) for time in multiples), len(t) - 1})

@@ -21,7 +21,6 @@ _POINTS, _FEWEST_PER_PIECE = 1000, 6  # at which a share by age is drawn
 _INSET = 1e-9  # of a piece's width, so that each side of a jump gets its own value
 _FEW_ALIVE = 1e-3  # of the largest density; older ages are left out
 _WIDE_RANGE, _MOST_RANGE = 30, 1e4  # of a map's shares: above the first its colours are logarithmic, up to the second
-_MAP_CLASSES = 100
 
 
 def _per_cent() -> FuncFormatter:
@@ -71,15 +70,14 @@ def _draw(ax: Axes, x: Array, curves: list[Array], names: list[str]) -> None:
     _from_zero(ax)
 
 
-def _mark_campaigns(ax: Axes, run: Any, colour: str) -> bool:
-    dates = [date for date in run.dates if run.t[0] <= date <= run.t[-1]]
-    for date in dates:
+def _mark_campaigns(ax: Axes, run: "km.Projection", colour: str) -> bool:
+    for date in run.dates:
         ax.axvline(date, color=colour, ls="--", lw=0.8)
-    return bool(dates)
+    return bool(run.dates)
 
 
 @with_fonts
-def projection(run: Any, ax: Axes | None, of: Any, ages: Any, unit: str) -> Axes:
+def projection(run: "km.Projection", ax: Axes | None, of: Any, ages: Any, unit: str) -> Axes:
     """A line for each compartment of `of`. None draws the infected together, and "incidence" the new cases."""
     is_incidence = isinstance(of, str) and of == "incidence" and of not in run.compartments
     if is_incidence:
@@ -89,7 +87,11 @@ def projection(run: Any, ax: Axes | None, of: Any, ages: Any, unit: str) -> Axes
     else:
         curves = {name: run.share(name, ages) for name in _chosen(of, run.compartments)}
     ax = prepare(ax, "time", "new cases per {}" if is_incidence else "share of the living", unit)
-    whom = "" if ages is None else f", ages {ages[0]:g}" + (f" to {ages[1]:g}" if np.isfinite(ages[1]) else " and over")
+    whom = (
+        ""
+        if ages is None
+        else f", ages {ages[0]:g}" + (f" to under {ages[1]:g}" if np.isfinite(ages[1]) else " and over")
+    )
     _draw(ax, run.t, list(curves.values()), [name + whom for name in curves])
     if not is_incidence:
         ax.yaxis.set_major_formatter(_per_cent())
@@ -97,12 +99,15 @@ def projection(run: Any, ax: Axes | None, of: Any, ages: Any, unit: str) -> Axes
 
 
 @with_fonts
-def projection_map(run: Any, ax: Axes | None, of: Any, unit: str) -> Axes:
+def projection_map(run: "km.Projection", ax: Axes | None, of: Any, unit: str) -> Axes:
     """The share in the compartments of `of` together, over time and age."""
     names = _chosen(run.infected if of is None else of, run.compartments)
-    oldest = max(_lived_ages(run.at(t))[-1] for t in run.t[[0, -1]])
-    edges, shares = run.by_age(names, np.linspace(0, oldest, _MAP_CLASSES + 1))
+    edges, shares = run.by_age(names)
+    if edges[-1] == np.inf:  # an open class is drawn as wide as the one before it
+        edges = np.append(edges[:-1], 2 * edges[-2] - edges[-3] if len(edges) > 2 else 1)
     ax = prepare(ax, "time", f"age ({literal(unit)})" if unit else "age", unit)
+    if len(edges) == 2:
+        ax.set_yticks([edges.mean()], ["all"])
     least, most = np.nanmin(shares), np.nanmax(shares)
     norm = Normalize(0, most or 1)
     if most > _WIDE_RANGE * least:

@@ -58,7 +58,7 @@ def projection(answer: ProjectedShares, time_unit: str) -> Rendered:
     whom = ""
     if answer.ages:
         lo, hi = answer.ages
-        whom = f" at ages {lo:g} " + (f"to {hi:g}" if hi < math.inf else "and over")
+        whom = f" at ages {lo:g} " + (f"to under {hi:g}" if hi < math.inf else "and over")
     lines = [*table(_header("t", answer.shares), rows), "", _key(time_unit, whom)]
     if answer.level is not None:
         subject = f"The share in {' + '.join(answer.followed)}{whom}"
@@ -66,7 +66,9 @@ def projection(answer: ProjectedShares, time_unit: str) -> Rendered:
         if answer.time_below is None:
             lines.append(f"{subject} is not below {level} at {end}.")
         else:
-            lines.append(f"{subject} is below {level} from t = {answer.time_below:.6g} until the run ends at {end}.")
+            # The crossing is interpolated, so it is given to about a thousandth of the run.
+            time = round(answer.time_below, 3 - math.ceil(math.log10(answer.times[-1] - answer.times[0])))
+            lines.append(f"{subject} is below {level} from t = {time:.10g} until the run ends at {end}.")
     method = answer.method
     lines.append(f"Method: {method['name']}, in steps of {method['step']:.4g}; relative error {answer.error:.0e}.")
     fields = ("ages", "times", "population", "shares", "incidence", "followed", "level", "time_below", "error")
