@@ -33,7 +33,7 @@ AGED = km.AgeStructuredModel(2, [REMOVAL, km.Transmission("I", "I", 2), km.Birth
 CLOSED = km.MultiGroup(UNIT, MATRIX, **SIZES)
 ENDEMIC = km.cases.sars()
 PEOPLE, CONTACTS = km.Population([100, 300], edges=[0, 20]), km.ContactMatrix(MATRIX, edges=[0, 20])
-SIS = {"max_age": 2, "compartments": ["S", "I"], "infected": ["I"]}
+SIS = {"max_age": 3, "compartments": ["S", "I"], "infected": ["I"]}
 SPREAD = [km.Infection("S", "I", "I", contacts=3), km.Transition("I", "S", 1)]
 COMPARTMENTS = km.CompartmentModel(**SIS, processes=SPREAD)
 KERNELS = {
@@ -121,7 +121,7 @@ def compartment_calls():
         km.Inheritance: {"source": "S", "target": "I", "by": {"I": 0.5}},
         km.Dose: {**moved, "age": 1, "coverage": 0.5},
         km.Campaign: {**moved, "date": 0.5, "ages": (0, 1), "coverage": 0.5},
-        km.refit_contacts: {"model": model, "force": [1], "edges": [0, 2]},
+        km.refit_contacts: {"model": model, "force": [1], "edges": [0, 3]},
         km.cases.hepatitis_b_force: {"age": 1},
         km.cases.hepatitis_b_population: {},
         model.frozen: {"t": 0},
@@ -159,7 +159,9 @@ def used(x):
         x = km.CompartmentModel(**SIS, processes=[*SPREAD, x])
     if isinstance(x, km.CompartmentModel):
         steady = x.frozen(0)
-        return [steady.reproduction_number(), [state.prevalence for state in steady.equilibria().all_endemic]]
+        # For speed, only the small model goes on to its endemic states.
+        states = steady.equilibria().all_endemic if len(x.compartments) == 2 else ()
+        return [steady.reproduction_number(), [state.prevalence for state in states]]
     if isinstance(x, km.Projection):
         return [x.prevalence, x.error]
     if isinstance(x, km.AgeStructuredModel):

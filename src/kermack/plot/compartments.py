@@ -105,7 +105,9 @@ def projection_map(run: "km.Projection", ax: Axes | None, of: Any, unit: str) ->
     edges, shares = run.by_age(names)
     if edges[-1] == np.inf:  # an open class is drawn as wide as the one before it
         edges = np.append(edges[:-1], 2 * edges[-2] - edges[-3] if len(edges) > 2 else 1)
-    ax = prepare(ax, "time", f"age ({literal(unit)})" if unit else "age", unit)
+    ax = prepare(ax, "time", "age", unit)
+    if unit:
+        ax.set_ylabel(f"age ({literal(unit)})")
     if len(edges) == 2:
         ax.set_yticks([edges.mean()], ["all"])
     least, most = np.nanmin(shares), np.nanmax(shares)
