@@ -30,7 +30,7 @@ def warn(message: str) -> None:
             messages.append(message)
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("kermack."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("kermack.", "functools")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ModelWarning, stacklevel=level)
 

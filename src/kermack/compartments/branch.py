@@ -19,7 +19,7 @@ from kermack.compartments.processes import Infection
 from kermack.compartments.sweep import Sweeper, Swept
 from kermack.numerics.perron import Perron
 
-# Every force is at least this share of the others, so that a part of the model which can sustain itself is always seeded.
+# Every force is at least this share of the others, so that any part of the model that can sustain itself is seeded.
 # The seed has the shape of the eigenvector of R0: where cases flow one way, an even one would change R0 itself.
 _SEED = 1e-11
 _FAINTEST = 1e-200  # of that eigenvector's entries; fainter ones are raised to this

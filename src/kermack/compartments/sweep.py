@@ -34,6 +34,7 @@ _GRADING = 3.0  # by which the pieces after it grow
 _LIFETIMES = 60.0  # e-folds of the slowest death that the open class is followed for: 1e-26 of people are left
 _INSIDE = 400 * EPS  # keeps the last node of a piece on this side of a jump at its end
 _IMMORTAL = 1e-12  # a rate of death this far below the fastest rate is rounding
+_STIFFEST = 1e13  # events on one cell; beyond it, people who move in a cycle are lost in rounding
 _LEAST_SIZE = 1e-100  # of a compartment, relative to the population, that is worth scaling for
 
 
@@ -122,6 +123,11 @@ def graded(cells: Array, fastest: Array) -> Array:
     """Edges that resolve the thin layer which a fast rate leaves after the start of each cell."""
     cuts = [cells]
     for lo, hi, rate in zip(cells[:-1], cells[1:], fastest, strict=True):
+        if rate * (hi - lo) > _STIFFEST:
+            raise ModelError(
+                f"a rate of {rate:.3g} acts over the ages {lo:g} to {hi:g}, which is too many events in one life "
+                "to compute with: check the units of the rates and of max_age"
+            )
         layers = rate * (hi - lo) / _LAYER / 1.3  # so that the last piece is no sliver
         if layers > 1:
             cuts.append(lo + _LAYER / rate * _GRADING ** np.arange(math.ceil(math.log(layers, _GRADING))))
