@@ -81,7 +81,7 @@ def _header(first: str, compartments: Iterable[str]) -> list[str]:
 
 def _row(label: str, *values: float, digits: int = _MOST_DIGITS) -> list[str]:
     living, *shares, incidence = values
-    cases = people(incidence) if incidence >= 10**digits else f"{incidence:,.{digits}g}"
+    cases = f"{float(f'{incidence:.{digits}g}'):,.12g}"  # rounded, and yet written out
     return [label, people(living), *(_share(x, digits) for x in shares), cases]
 
 
