@@ -83,6 +83,10 @@ class CompartmentModel(Description, Model):
 
     def scaled_to(self, r0: float) -> Self:
         """The same model with every `Infection` rescaled alike to give this R0. Chances at birth stay as they are."""
+        return self.with_infections_times(self.factor_for(r0))
+
+    def factor_for(self, r0: float) -> float:
+        """The factor on every `Infection` that gives this R0."""
         target = check.positive("r0", r0)
         # The factor is r0 / T_H, in the model whose vertical transmission is divided by r0.
         processes = []
@@ -95,7 +99,7 @@ class CompartmentModel(Description, Model):
         if not 0 < number < check.HUGE:
             cause = "transmission at birth alone gives more" if number else "no Infection leads to further cases"
             raise ModelError(f"this model cannot be rescaled to R0 = {target:g}: {cause}")
-        return self._with_infections_times(target / number)
+        return target / number
 
     def equilibria(self) -> AgeEquilibria:
         """The disease-free state, and every endemic state on the branch from R0 = 1, each to a relative 1e-8."""
@@ -159,7 +163,9 @@ class CompartmentModel(Description, Model):
     def _steady(self) -> Steady:
         return self._solved.steady
 
-    def _with_infections_times(self, factor: float) -> Self:
+    def with_infections_times(self, factor: float) -> Self:
+        """The same model with every `Infection` that makes new cases multiplied by `factor`."""
+        factor = check.number("factor", factor)
         processes = [_times(p, factor) if isinstance(p, Infection) and self.infects(p) else p for p in self.processes]
         return replace(self, processes=processes)
 

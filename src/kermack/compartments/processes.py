@@ -125,6 +125,7 @@ class Dose:
     def __post_init__(self) -> None:
         _validate(self)
         age = check.number(f"the age of {self.name}", self.age)
+        age = check.positive(f"the age of {self.name}", age) if age else 0.0
         check.store(self, age=age, coverage=check.number(f"the coverage of {self.name}", self.coverage, high=1))
         require_known_chances(self, self.coverage)
 
@@ -201,7 +202,8 @@ def require_known_chances(process: Dose | Inheritance, chance: float) -> None:
 
 def _validate(process: Infection | Inheritance | Dose | Campaign) -> None:
     kind = type(process).__name__
-    names = {"source": process.source, "target": process.target, "name": process.name or kind}
+    names = {"source": process.source, "target": process.target}
+    names["name"] = (process.name or kind) if isinstance(process.name, str) else process.name
     if isinstance(process, Infection | Inheritance):
         names["route"] = process.route
     for role, value in names.items():

@@ -10,8 +10,6 @@ from kermack._errors import ConvergenceError, ModelError, choice
 from kermack.scenario.document import keyed
 from kermack.scenario.scope import Convert, Scope, number
 
-_PROBE = "the probe of r0"
-
 
 @dataclass(frozen=True)
 class Variant:
@@ -47,12 +45,7 @@ def with_r0(scope: Scope, model: Any, r0: float) -> Any:
             f"r0 needs rates that stay the same, but these change in time: {', '.join(reference.changing)}. "
             "Say which time it refers to, as in r0_when = { time = 0 }"
         )
-    # An infection at the rate 1, to which nobody is susceptible, comes back with the factor as its rate.
-    first, infected = reference.compartments[0], reference.infected[0]
-    route = next(iter(reference.routes), "horizontal")
-    probe = km.Infection(first, infected, infected, rate=1.0, susceptibility=0.0, route=route, name=_PROBE)
-    factor = replace(reference, processes=[*reference.processes, probe]).scaled_to(r0).processes[-1].rate
-    return model._with_infections_times(factor)
+    return model.with_infections_times(reference.factor_for(r0))
 
 
 def start(scope: Scope, given: Any) -> dict[str, float] | Variant:
