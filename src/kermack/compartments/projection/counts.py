@@ -13,9 +13,11 @@ from kermack.compartments.projection.start import Start
 from kermack.numerics.extrapolation import Arrays
 
 _MOST_REPORTS = 2000  # arbitrary
-_LEEWAY = 5.0  # a later question may have an estimate this many times the projection's
+_LEEWAY = 5.0  # later questions are held to rtol only, so the projection claims to be no better than rtol over this
 _KEPT = 8  # sets of runs for other times and ages (arbitrary)
 _USELESS = 0.5  # a relative error at which nothing is known
+
+Source = tuple[Runs, Callable[[Array], Array], slice]
 
 
 class Counts:
@@ -33,20 +35,29 @@ class Counts:
         stride = next((k for k in range(least, min(2 * least, least + 100)) if steps % k == 0), least)
         self.reports = np.append(plan.step * stride * np.arange(math.ceil(steps / stride)), span)
         self._runs = [Runs(plan, start, plan.step, self.reports, plan.classes)]
-        self.sought = rtol
-        self.whole = self._ask("people", np.array([0, plan.model.max_age]), None, None)
-        self.error = self.whole.error + plan.ages.error
-        self.sought = min(max(rtol, self.error), _LEEWAY * self.error)
+        self.whole = self._ask("people", self.prepare(np.array([0, plan.model.max_age])))
+        self.error = max(self.whole.error + plan.ages.error, rtol / _LEEWAY)
 
-    def people(self, edges: Array, elapsed: float | None = None, *, roughly: bool = False) -> Array:
-        """(times, compartments, classes). `roughly` is for a picture: it never halves the step further."""
-        return self._ask("people", edges, elapsed, None, roughly).values["people"]
+    def people(self, edges: Array, elapsed: float | None = None) -> Array:
+        """(times, compartments, classes): at the reported times, or at one other."""
+        return self._ask("people", self.prepare(edges, elapsed)).values["people"]
+
+    def people_roughly(self, edges: Array) -> Array:
+        """For a picture: from the steps that the whole population needed, whatever their error in these classes."""
+        return self._ask("people", self.prepare(edges), shortest=self.whole.step).values["people"]
+
+    def people_at(self, times: Array, edges: Array) -> Array:
+        """At several other times, from runs that are not kept."""
+        runs = Runs(self.plan, self.start, self.plan.step, times, self._classes(edges))
+        grouped = runs.grouping(np.minimum(edges, self.plan.model.max_age))
+        assert grouped
+        return self._ask("people", (runs, grouped, slice(None))).values["people"]
 
     def flows(self, processes: Sequence[int], edges: Array, elapsed: float | None = None) -> Array:
         """(times, classes): the sum over these processes."""
-        return self._ask("flows", edges, elapsed, list(processes)).values["flows"][:, 0]
+        return self._ask("flows", self.prepare(edges, elapsed), list(processes)).values["flows"][:, 0]
 
-    def prepare(self, edges: Array, elapsed: float | None = None) -> tuple[Runs, Callable[[Array], Array], slice]:
+    def prepare(self, edges: Array, elapsed: float | None = None) -> Source:
         """Runs that report these classes at this time, what sums their classes, and which of their reports to take."""
         plan = self.plan
         edges = np.minimum(edges, plan.model.max_age)
@@ -60,16 +71,17 @@ class Counts:
             grouped = runs.grouping(edges) if np.array_equal(runs.reports, reports) else None
             if grouped:
                 return runs, grouped, taken
-        classes = np.concatenate([plan.classes, edges])
-        classes = distinct(classes[classes < plan.model.max_age - plan.close], plan.close)
-        runs = Runs(plan, self.start, plan.step, reports, np.append(classes, plan.model.max_age))
+        runs = Runs(plan, self.start, plan.step, reports, self._classes(np.concatenate([plan.classes, edges])))
         self._runs = [self._runs[0], *self._runs[1:][-_KEPT:], runs]
         return self.prepare(edges, elapsed)
 
-    def _ask(
-        self, name: str, edges: Array, elapsed: float | None, summed: list[int] | None, roughly: bool = False
-    ) -> Answer:
-        runs, grouped, taken = self.prepare(edges, elapsed)
+    def _classes(self, edges: Array) -> Array:
+        """These edges, and those that make the classes hold everyone."""
+        max_age, close = self.plan.model.max_age, self.plan.close
+        return np.append(distinct(np.append(edges[edges < max_age - close], 0), close), max_age)
+
+    def _ask(self, name: str, source: Source, summed: list[int] | None = None, shortest: float = 0.0) -> Answer:
+        runs, grouped, taken = source
 
         def question(seen: Arrays) -> Arrays:
             values, people = seen[name][taken], seen["people"][taken]
@@ -82,10 +94,10 @@ class Counts:
         def distance(new: Arrays, old: Arrays) -> float:
             return relative(new[name], old[name], new["floor"])
 
-        if roughly:
-            return runs.answer(question, 0, distance, self.whole.step)
-        answer = runs.answer(question, self.sought, distance)
-        self._judge(answer, name if len(edges) == 2 and edges[0] == 0 else f"{name} by age")
+        if shortest:
+            return runs.answer(question, 0, distance, shortest)
+        answer = runs.answer(question, self.rtol, distance)
+        self._judge(answer, "counts" if name == "people" else name)
         return answer
 
     def _judge(self, answer: Answer, what: str) -> None:
@@ -93,7 +105,8 @@ class Counts:
             return
         message = (
             f"the projection's {what} reached a relative error of {answer.error:.1e}, and not rtol={self.rtol:g}, at "
-            f"steps of {answer.step:.2g}. A shorter run may do better: errors grow quickly where epidemics are chaotic"
+            f"steps of {answer.step:.2g}. Shorter ones would take too long. Errors fall slowly where ages and dates "
+            "have no common unit, and grow quickly with t_end where epidemics are chaotic."
         )
         if not answer.error < max(_USELESS, self.rtol):
             raise ConvergenceError(message)

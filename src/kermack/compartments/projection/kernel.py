@@ -27,7 +27,7 @@ class Tables(NamedTuple):
     cells: Array  # the upper ends of the age cells
     rows: Array  # (rows, cells)
     by_age: Ints  # the rows that are not constant
-    moves: Ints  # (process, source, target, row): the transitions, and then the infections, whose rows are scratch
+    moves: Ints  # (process, source, target, row, whether by age): transitions, then infections, whose rows are scratch
     transitions: int
     readings: Ints  # (sum, compartment, row, first mark, last mark): the terms of the infectious and of the living
     unread: Array  # the sums before any term: the infectious, and then the living, which is 1 unless per capita
@@ -46,17 +46,6 @@ def _dot(x: Array, w: Array) -> float:
     for j in range(len(x)):
         total += x[j] * w[j]
     return total
-
-
-@compiled(reorder=True)
-def _move(source: Array, target: Array, rate: Array, time: float) -> None:
-    """exp(z) - 1 is taken to its fourth power, which is positive, and which vectorises."""
-    for j in range(len(source)):
-        z = rate[j] * time
-        odds = z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24))))
-        left = source[j] / (1 + odds)
-        source[j] = left
-        target[j] += left * odds
 
 
 @compiled()
@@ -109,11 +98,31 @@ def _locate(t: Tables, middles: Array, elapsed: float, at: Ints, cell: Ints, loc
                 rates[j] = table[np.uint64(cell[j])]
 
 
-@compiled()
-def _sweep(t: Tables, y: Array, local: Array, at: Ints, factors: Array, time: float, order: Ints) -> None:
-    for i in order:
-        process, source, target, row = t.moves[i, 0], t.moves[i, 1], t.moves[i, 2], t.moves[i, 3]
-        _move(y[source, at[0] : at[-1]], y[target, at[0] : at[-1]], local[row], factors[process] * time)
+@compiled(reorder=True, inline=True)
+def _odds(z: float) -> float:
+    """Of moving, at the cumulative hazard z: exp(z) - 1 to its fourth power, which is positive and vectorises."""
+    return z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24))))
+
+
+@compiled(reorder=True)
+def _sweep(moves: Ints, y: Array, local: Array, first: int, count: int, factors: Array, time: float) -> None:
+    """Make each move in turn."""
+    start = np.uint64(first)  # an unsigned index needs no test for counting from the end
+    for i in range(len(moves)):
+        source, target, row, exposure = moves[i, 1], moves[i, 2], moves[i, 3], factors[moves[i, 0]] * time
+        if moves[i, 4]:
+            for j in range(np.uint64(count)):
+                odds = _odds(local[row, j] * exposure)
+                left = y[source, start + j] / (1 + odds)
+                y[source, start + j] = left
+                y[target, start + j] += left * odds
+        else:
+            odds = _odds(local[row, 0] * exposure)
+            stay, leave = 1 / (1 + odds), odds / (1 + odds)
+            for j in range(np.uint64(count)):
+                people = y[source, start + j]
+                y[source, start + j] = people * stay
+                y[target, start + j] += people * leave
 
 
 @compiled()
@@ -124,8 +133,9 @@ def _age(t: Tables, y: Array, newborns: Array, old: Ints, new: Ints, chances: Ar
             y[c, j] = newborns[j] if c == 0 else 0.0
     for i in range(len(t.jumps)):
         source, target, mark, amplitude = t.jumps[i, 1], t.jumps[i, 2], t.jumps[i, 3], t.jumps[i, 4]
-        chance = min(chances[t.jumps[i, 0]] * (amplitudes[amplitude] if amplitude >= 0 else 1.0), 1.0)
+        inherited = amplitudes[amplitude] if amplitude >= 0 else 1.0
         for j in range(new[mark], old[mark]):
+            chance = min(chances[i, j] * inherited, 1.0)
             y[target, j] += chance * y[source, j]
             y[source, j] *= 1 - chance
     if t.is_open:
@@ -152,7 +162,7 @@ def advance(
     places: Ints,
     factors: Array,
     chances: Array,
-    orders: Ints,
+    backwards: Ints,
     work: tuple[Array, Array, Ints, Array, Array, Array],
 ) -> None:
     """Step through the times `elapsed`. With one time only, just leave the rates and amplitudes of that time in `work`.
@@ -162,11 +172,13 @@ def advance(
         middles, newborns: For each cohort: its middle age at the start, and the number born into it.
         places: (times, marks): the first cohort at or above each marked age.
         factors: (steps, substeps, processes): `over_time` at the middle of each substep.
-        chances: (steps, processes): `over_time` times any coverage, at the middle of each step.
-        orders: The numbers of the moves, forwards and then backwards.
+        chances: (jumps, cohorts): `over_time` times any coverage, when the cohort reaches the age of the jump.
+        backwards: The moves in reverse.
     """
     local, trial, cell, sums, amplitudes, before = work
-    substeps, count, split = factors.shape[1], len(t.moves), t.transitions
+    substeps, transitions, infections = factors.shape[1], t.moves[: t.transitions], t.moves[t.transitions :]
+    outer, central = infections[:-1], infections[-1:]
+    back = backwards[len(central) :]
     origin = np.int64(0)  # a literal would be compiled for separately
     _locate(t, middles, elapsed[0], places[0], cell, local)
     for n in range(len(elapsed) - 1):
@@ -179,23 +191,23 @@ def advance(
                 _locate(t, middles, elapsed[n + 1], at, cell, local)
                 if t.inherits:  # the chances at birth are the mean of those before ageing and after a trial of it
                     _copy(y, old[0], trial, origin, old[-1] - old[0])
-                    _age(t, y, newborns, old, at, chances[n], before)
+                    _age(t, y, newborns, old, at, chances, before)
                     _read(t, y, local, at, sums, amplitudes)
                     _copy(trial, origin, y, old[0], old[-1] - old[0])
                     for i in range(len(before)):
                         before[i] = (before[i] + amplitudes[i]) / 2
-                _age(t, y, newborns, old, at, chances[n], before)
-            _sweep(t, y, local, at, factors[n, k], half, orders[:split])
+                _age(t, y, newborns, old, at, chances, before)
+            first, living, now = at[0], at[-1] - at[0], factors[n, k]
+            _sweep(transitions, y, local, first, living, now, half)
             _read(t, y, local, at, sums, amplitudes)
             if t.feeds_back:  # the explicit midpoint rule
-                _copy(y, at[0], trial, origin, at[-1] - at[0])
-                _sweep(t, y, local, at, factors[n, k], half, orders[split:count])
+                _copy(y, first, trial, origin, living)
+                _sweep(infections, y, local, first, living, now, half)
                 _read(t, y, local, at, sums, amplitudes)
-                _copy(trial, origin, y, at[0], at[-1] - at[0])
-            if count > split:
-                _sweep(t, y, local, at, factors[n, k], half, orders[split : count - 1])
-                _sweep(t, y, local, at, factors[n, k], 2 * half, orders[count - 1 : count])
-            _sweep(t, y, local, at, factors[n, k], half, orders[count + (count > split) :])
+                _copy(trial, origin, y, first, living)
+            _sweep(outer, y, local, first, living, now, half)
+            _sweep(central, y, local, first, living, now, 2 * half)
+            _sweep(back, y, local, first, living, now, half)
     _read(t, y, local, places[-1], sums, amplitudes)
 
 

@@ -5,6 +5,8 @@ campaign ends or a count is asked for. Steps end on every date. So no jump is ev
 """
 
 import math
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,8 +29,11 @@ _OVERHEAD = 60  # what a substep costs in itself, in cohorts
 
 def size_of(plan: Plan, step: float, span: float, oldest: float) -> tuple[float, float]:
     """Roughly, the cohorts that a run holds, and its work in substeps of one cohort."""
-    per_time = len(offsets(plan.jumps, step, plan.close)) / step
-    return (span + oldest) * per_time, (oldest * per_time + _OVERHEAD) * plan.substeps * span / step
+    per_time, kept_apart = len(offsets(plan.jumps, step, plan.close)) / step, float(plan.jumps[-1])
+    odd_dates = int(np.sum(np.abs(plan.dates - step * np.round(plan.dates / step)) > plan.close))
+    cohorts = (span + kept_apart) * per_time + odd_dates * len(plan.jumps)
+    living = cohorts * min(oldest / (span + kept_apart), 1)
+    return cohorts, (living + _OVERHEAD) * plan.substeps * (span / step + odd_dates)
 
 
 def most_cohorts(plan: Plan) -> int:
@@ -56,7 +61,7 @@ class March:
     """A run that counts people in the age `classes` at the `reports`, which are times since the start."""
 
     def __init__(self, plan: Plan, start: Start, step: float, reports: Array, classes: Array) -> None:
-        self.plan, self.model, self.reports, self.classes = plan, plan.model, reports, classes
+        self.plan, self.model, self.start, self.reports, self.classes = plan, plan.model, start, reports, classes
         span, oldest, close = float(reports[-1]), last_age(plan, classes), plan.close
         self.oldest = oldest
         require_room(plan, step, span, oldest)
@@ -65,15 +70,25 @@ class March:
         self.marks = np.append(distinct(np.concatenate([plan.jumps, *self._force_edges(), [oldest]]), close), math.inf)
 
         # A cohort is known by its age at the start, which is negative for those born later.
-        jumps = np.append(plan.jumps, oldest)
-        whole = step * np.arange(-math.ceil(span / step) - 1, math.ceil(oldest / step) + 1)
+        jumps = plan.jumps  # beyond the last of them no rate changes, so cohorts there are cut only to be counted
+        whole = step * np.arange(-math.ceil(span / step) - 1, math.ceil(jumps[-1] / step) + 1)
         lattice = np.add.outer(whole, offsets(jumps, step, close)).ravel()
-        cuts = [lattice, start.resolved(oldest)[1], np.subtract.outer(jumps, np.append(dates, span)).ravel()]
+        cuts = [
+            lattice,
+            np.zeros(1),
+            start.resolved(oldest)[1],
+            np.subtract.outer(jumps, np.append(dates, reports)).ravel(),
+        ]
         cuts.append(np.subtract.outer(classes, reports).ravel())
+        # A window is a whole step if it can be, since the errors of the parts of a cohort then cancel.
+        doses = {int(np.searchsorted(self.marks, dose.age - close)) for dose in self.model.each(Dose)} - {0}
+        gaps = np.diff(self.marks, prepend=0) * step / plan.step
+        self.windows = {k: self.marks[k] - min(step, gaps[k] / 2) * np.arange(2, -1, -1) for k in doses}
+        cuts += [np.subtract.outer(window, reports).ravel() for window in self.windows.values()]
         cuts += [np.array(campaign.ages) - date for date, campaign in self._campaigns()]
         self.edges = _between(np.concatenate(cuts), -span, oldest, close)
         self.middles = np.append((self.edges[:-1] + self.edges[1:]) / 2, oldest)
-        self.tables = tabulate(plan, _between(lattice, 0, oldest, close), self.marks)
+        self.tables = tabulate(plan, _between(lattice, 0, jumps[-1], close), self.marks)
 
         born = int(np.searchsorted(self.edges, -close))
         self.y = np.zeros((len(self.model.compartments) + 1, len(self.middles)))
@@ -90,6 +105,7 @@ class March:
         trial, cell = np.zeros((len(self.y), self.width)), np.zeros(self.width, dtype=np.int64)
         self.work = (self.local, trial, cell, np.zeros(2 * size), self.amplitudes, np.zeros(size))
         self.coverages = np.array([p.coverage if isinstance(p, Dose) else 1.0 for p in self.model.processes] + [1.0])
+        self.chances, self.backwards = self._chances(), self.tables.moves[::-1].copy()
 
     def run(self) -> Arrays:
         """By report: `people` (compartment, class), `flows` (process, class) and the `amplitudes` of the forces."""
@@ -106,23 +122,15 @@ class March:
         stops = np.array(sorted({*reports, *campaigns}))
         limits = self._places(self.reports, self.classes)
         below_doses = np.zeros((count, len(self.y) - 1, len(self.marks)))
-        dose_marks = sorted(set(self.tables.jumps[:, 3].tolist()) - {0})
-        forwards = np.arange(len(self.tables.moves))
-        orders, fractions = np.append(forwards, forwards[::-1]), (np.arange(plan.substeps) + 0.5) / plan.substeps
+        windows = {mark: self._places(self.reports, window) for mark, window in self.windows.items()}
+        fractions = (np.arange(plan.substeps) + 0.5) / plan.substeps
 
         steps = max(int(_WORK_IN_CHUNK / (self.width + _OVERHEAD) / plan.substeps), 1)
         for first, last in chunks(max(len(times) - 1, 1), steps):
             elapsed = times[first : last + 1]
             places = self._places(elapsed, self.marks)
             factors = self._factors(spread(elapsed, fractions))
-            chances = self._factors((elapsed[:-1] + elapsed[1:]) / 2) * self.coverages
-
-            def go(
-                a: int, b: int, chunk: tuple[Array, Ints, Array, Array] = (elapsed, places, factors, chances)
-            ) -> None:
-                when = (chunk[0][a : b + 1], chunk[1][a : b + 1], chunk[2][a:b], chunk[3][a:b])
-                advance(self.tables, self.y, self.middles, self.newborns, *when, orders, self.work)
-
+            go = partial(self._advance, elapsed, places, factors)
             done = 0
             for stop in stops[(stops >= first + (first > 0)) & (stops <= last)].tolist():
                 go(done, stop - first)
@@ -136,17 +144,38 @@ class March:
                         self.tables, self.y, self.local, places[done, 0], limits[k], seen["people"][k], seen["flows"][k]
                     )
                     seen["amplitudes"][k] = self.amplitudes
-                    for mark in dose_marks:
-                        below_doses[k, :, mark] = self._density_below(places[done, 0], places[done, mark])
+                    for mark, window in windows.items():
+                        below_doses[k, :, mark] = self._density_below(window[k])
             go(done, len(elapsed) - 1)
         self._finish_flows(seen, below_doses)
         return seen
+
+    def _advance(self, elapsed: Array, places: Ints, factors: Array, a: int, b: int) -> None:
+        """From time a to time b of a chunk."""
+        steps = (elapsed[a : b + 1], places[a : b + 1], factors[a:b])
+        advance(self.tables, self.y, self.middles, self.newborns, *steps, self.chances, self.backwards, self.work)
+
+    def _chances(self) -> Array:
+        """(jumps, cohorts): `over_time` times any coverage, when each cohort reaches the age of each jump."""
+        chances = np.zeros((len(self.tables.jumps), len(self.middles)))
+        for row, (number, _, _, mark, _) in zip(chances, self.tables.jumps, strict=True):
+            process, elapsed = self.model.processes[number], self.marks[mark] - self.middles
+            passing = (elapsed > 0) & (elapsed < self.times[-1])
+            if passing.any():
+                factors = time_factor(process, self.plan.t_start + elapsed[passing], self.model.largest_chance(process))
+                row[passing] = factors * self.coverages[number]
+        return chances
 
     def _force_edges(self) -> list[Array]:
         return [force.edges[force.edges < self.oldest] for force in self.plan.forces]
 
     def _campaigns(self) -> list[tuple[float, Campaign]]:
-        held = [(date - self.plan.t_start, p) for p in self.model.each(Campaign) for date in p.date]
+        held = [
+            (date - self.plan.t_start, p)
+            for p in self.model.each(Campaign)
+            for date in p.date
+            if not self.start.has_had(p, date)
+        ]
         return [(date, p) for date, p in held if -self.plan.close <= date <= self.reports[-1] + self.plan.close]
 
     def _places(self, elapsed: Array, ages: Array) -> Ints:
@@ -168,13 +197,10 @@ class March:
         reached[target] += campaign.coverage * reached[source]
         reached[source] *= 1 - campaign.coverage
 
-    def _density_below(self, youngest: int, place: int) -> Array:
-        """The densities just below an age, from the two cohorts there. The older counts alone across a jump."""
-        first = max(place - 2, youngest)
-        widths = np.diff(self.edges[first : place + 1])
-        densities = self.y[:-1, first:place] / widths
-        near, change = densities[:, -1], densities[:, -1] - densities[:, 0]
-        return np.maximum(near + change * widths[-1] / widths.sum(), 0)
+    def _density_below(self, limits: Ints) -> Array:
+        """The densities just below an age, by a line through those of the two equal windows of cohorts under it."""
+        far, near = (self.y[:-1, lo:hi].sum(axis=1) for lo, hi in pairwise(limits))
+        return np.maximum(3 * near - far, 0) / (self.edges[limits[2]] - self.edges[limits[0]])
 
     def _finish_flows(self, seen: Arrays, arriving: Array) -> None:
         """Apply `over_time`, and add those whom doses and inheritance move."""

@@ -17,6 +17,7 @@ from kermack.reproduction.processes import Transition, is_opaque, known_ages
 
 SAME = 1e-11  # ages or dates this close, relative to the longest of either, are one
 _SCAN = 2**13  # points at which a function is looked at for jumps (arbitrary)
+_LOOKS_IN_EFOLD, _LONGEST_SCAN = 8, 2**20  # a function of time is looked at more often if rates are fast (arbitrary)
 _ABRUPT = 0.2  # a change between two of them that is this much off that of its neighbours may be a jump (arbitrary)
 _BISECTIONS = 42  # which take one of those gaps down to rounding
 _LEAST_JUMP = 1e-10  # relative to the function; a smaller one may be rounding
@@ -24,7 +25,9 @@ _LEAST_STEPS = 100  # enough to draw a curve
 _FEWEST_STEPS, _MOST_CELLS = 12, 2000  # a very short run has fewer steps, rather than very many cohorts (arbitrary)
 _LEAST_CELLS = 16  # arbitrary
 _EFOLDS_IN_STEP = 6.5  # of the fastest rate. With many more, all steps would miss the layer after an edge alike
-_EFOLDS_IN_SUBSTEP = 1.6  # about where the error starts to go as the square of the step
+_EFOLDS_IN_SUBSTEP = 1.6  # at most: about where the error starts to go as the square of the step
+_BALANCE = 250.0  # e-folds in a life times the square of those in a substep; cheapest for measles and hepatitis B
+_SELDOM_INFECTIOUS = 1 / 16  # the share infectious, in a first guess at the force of infection (arbitrary)
 _OFF_GRID_COST = 4.0  # extrapolation gains less where an age or a date is off the grid (arbitrary)
 _MOST_CLASSES = 100  # whose counts are kept
 _MOST_DEGREE = 20  # of a force that is a function of two ages, on a cell
@@ -44,9 +47,10 @@ class Plan:
     step: float  # the longest
     substeps: int  # of reaction in a step: an even number
     close: float  # ages or dates no further apart are the same
+    is_regular: bool  # whether every jump and date is a whole number of steps
 
 
-def make_plan(model: Description, t_start: float, t_end: float, rtol: float) -> Plan:
+def make_plan(model: Description, t_start: float, t_end: float, rtol: float, population: float) -> Plan:
     ages = survey_ages(model, rtol / 100)
     forces = forces_of(model, ages, _MOST_DEGREE)
     span = t_end - t_start
@@ -56,9 +60,12 @@ def make_plan(model: Description, t_start: float, t_end: float, rtol: float) -> 
 
     jumps, age_scale = _in_age(model, ages, forces)
     jumps = distinct(np.append(jumps[jumps < oldest], [0, oldest]), close)
-    dates, time_scale = _in_time(model, t_start, t_end)
+    times = np.linspace(t_start, t_end, _LEAST_STEPS)
+    looks = min(max(_SCAN, math.ceil(_LOOKS_IN_EFOLD * span * _fastest(model, ages, jumps, times))), _LONGEST_SCAN)
+    dates, time_scale = _in_time(model, t_start, t_end, looks)
     dates = distinct(dates[(dates >= t_start - close) & (dates <= t_end + close)] - t_start, close)
-    fastest = _fastest(model, ages, jumps, np.append(np.linspace(t_start, t_end, _LEAST_STEPS), t_start + dates))
+    times = np.append(times, t_start + dates)
+    fastest = max(_fastest(model, ages, jumps, times), _likely_force(forces, times, population))
 
     longest = min(max(span / _LEAST_STEPS, min(span / _FEWEST_STEPS, oldest / _MOST_CELLS)), age_scale, time_scale)
     if oldest:
@@ -70,8 +77,10 @@ def make_plan(model: Description, t_start: float, t_end: float, rtol: float) -> 
     else:
         longest = min(longest / 2, 2 * _EFOLDS_IN_SUBSTEP / fastest)
         step, classes = span / (_LEAST_STEPS * math.ceil(span / longest / _LEAST_STEPS)), np.array([0, math.inf])
-    substeps = 2 * math.ceil(step * fastest / _EFOLDS_IN_SUBSTEP / 2)
-    return Plan(model, ages, forces, t_start, jumps, dates, classes, step, substeps, close)
+    efolds = min(math.sqrt(_BALANCE / max(fastest * oldest, 1)), _EFOLDS_IN_SUBSTEP)
+    substeps = 2 * max(round(step * fastest / efolds / 2), 1)
+    is_regular = len(offsets(np.concatenate([jumps, dates]), step, close)) == 1
+    return Plan(model, ages, forces, t_start, jumps, dates, classes, step, substeps, close, is_regular)
 
 
 def distinct(values: Array, close: float) -> Array:
@@ -139,7 +148,7 @@ def _kernel_jumps(force: Force) -> Array:
     return edges[jumps]
 
 
-def _in_time(model: Description, t_start: float, t_end: float) -> tuple[Array, float]:
+def _in_time(model: Description, t_start: float, t_end: float, looks: int) -> tuple[Array, float]:
     """The dates of jumps and campaigns, and the shortest span over which a function of time changes."""
     found, scale = [np.array(campaign.date) for campaign in model.each(Campaign)], math.inf
     factors = [(model.births, partial(factor_at, "births", model.births))]
@@ -148,15 +157,15 @@ def _in_time(model: Description, t_start: float, t_end: float) -> tuple[Array, f
             factors.append((process.over_time, partial(time_factor, process, chance=model.largest_chance(process))))
     for factor, function in factors:
         if varies(factor):
-            jumps, length = _scan(function, t_start, t_end)
+            jumps, length = _scan(function, t_start, t_end, looks)
             found += [known_dates(factor), jumps if is_opaque(factor) else np.zeros(0)]
             scale = min(scale, length if is_opaque(factor) else math.inf)
     return np.concatenate([np.zeros(0), *found]), scale
 
 
-def _scan(function: Callable[[Array], Array], lo: float, hi: float) -> tuple[Array, float]:
+def _scan(function: Callable[[Array], Array], lo: float, hi: float, looks: int = _SCAN) -> tuple[Array, float]:
     """Where a function jumps, by bisection, and the span in which it crosses its range at its typical slope."""
-    points = lo + (hi - lo) * np.clip(np.arange(_SCAN + 1) / _SCAN, SAME, 1 - SAME)
+    points = lo + (hi - lo) * np.clip(np.arange(looks + 1) / looks, SAME, 1 - SAME)
     values = function(points)
     changes, least = np.diff(values), _LEAST_JUMP * values.max()
     around = np.pad(changes, 1)
@@ -179,7 +188,7 @@ def _scan(function: Callable[[Array], Array], lo: float, hi: float) -> tuple[Arr
         return jumps, math.inf
     changes /= np.abs(changes).max()
     gaps_to_cross = np.ptp(np.append(0, np.cumsum(changes))) * np.abs(changes).sum() / np.sum(changes**2)
-    return jumps, float(gaps_to_cross * (hi - lo) / _SCAN)
+    return jumps, float(gaps_to_cross * (hi - lo) / looks)
 
 
 def _fastest(model: Description, ages: Ages, jumps: Array, times: Array) -> float:
@@ -194,3 +203,15 @@ def _fastest(model: Description, ages: Ages, jumps: Array, times: Array) -> floa
         rate = ages.sample(f"the rate of {process.name}", process.rate, points)
         leaving[model.number_of(process.source)] += rate * time_factor(process, times).max()
     return max(float(leaving.max()), 1 / float(np.ptp(times)))
+
+
+def _likely_force(forces: list[Force], times: Array, population: float) -> float:
+    """The rough size of a force of infection in an outbreak. If it is wrong, that costs only time."""
+    likely = 0.0
+    for force in forces:
+        if isinstance(force.process, Infection):
+            contacts = force.mixing.mean() * (force.size if force.per_capita else population)
+            weight = max(weights.mean() for weights in force.weights(force.nodes).values())
+            factor = force.susceptibility(force.nodes).mean() * time_factor(force.process, times).mean()
+            likely = max(likely, float(_SELDOM_INFECTIOUS * contacts * weight * factor))
+    return likely

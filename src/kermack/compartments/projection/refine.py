@@ -2,6 +2,9 @@
 
 Each question has its own tableau and its own estimate, and halves the step further if it needs to. Runs are kept, so
 most questions need no new one. The answer to a question does not depend on those that came before it.
+
+It is the logarithms that are extrapolated. So no result is negative, and an error in a rate of growth or decay, which
+is what matters in a deep trough, is removed however far it has compounded.
 """
 
 import math
@@ -19,11 +22,15 @@ from kermack.numerics.extrapolation import Arrays, Richardson
 _POWERS = (2, 4)  # the splitting is symmetric
 _POWERS_WITH_FEEDBACK = (2, 3, 4)  # but the explicit midpoint rule is not
 _MOST_WORK = 2e9  # substeps of one cohort in one run: about half a minute (arbitrary)
+_MOST_GAIN = 256  # by which a halving is trusted to cut the change in the answer, with everything on the grid
+_MOST_ERRATIC_GAIN = 16  # and otherwise
+_MOST_CORRECTION = 1.0  # to a logarithm; a larger one comes from runs too coarse to extrapolate (arbitrary)
 _TINY = 1e-290  # below this, digits are lost to underflow
 _ROUNDING = 4e-16  # of one substep. It adds up like a random walk at best, and in proportion at worst
 FAINT = 0.01  # a class's share is judged against this much of the share at all ages, if that is more (arbitrary)
 
 Question = Callable[[Arrays], Arrays]
+Distance = Callable[[Arrays, Arrays], float]
 
 
 @dataclass(frozen=True)
@@ -44,27 +51,32 @@ class Runs:
     classes: Array
     _done: list[Arrays] = field(default_factory=list)
 
-    def answer(
-        self, question: Question, rtol: float, distance: Callable[[Arrays, Arrays], float], shortest: float = 0.0
-    ) -> Answer:
-        """Extrapolate `question` of each run until the estimate meets `rtol`, or the next run would cost too much."""
+    def answer(self, question: Question, rtol: float, distance: Distance, shortest: float = 0.0) -> Answer:
+        """Extrapolate `question` of each run, until the estimate meets `rtol` or the next run would cost too much."""
         plan, span, oldest = self.plan, float(self.reports[-1]), last_age(self.plan, self.classes)
         require_room(plan, self.step / 4, span, oldest)
-        symmetric = not any(force.process.target in other.process.by for force in plan.forces for other in plan.forces)
-        tableau = Richardson(_POWERS if symmetric else _POWERS_WITH_FEEDBACK, distance)
-        level = 0
+        forces = [force.process for force in plan.forces]
+        feeds_back = any(name in other.by for p in forces for name in (p.source, p.target) for other in forces)
+        tableau = Richardson(_POWERS_WITH_FEEDBACK if feeds_back else _POWERS, lambda new, old: 0.0)
+        best: Arrays = {}
+        level, change = 0, math.inf
         while True:
             step = self.step / 2**level
             if level == len(self._done):
                 self._done.append(March(plan, self.start, step, self.reports, self.classes).run())
-            tableau.add(question(self._done[level]))
+            finest = question(self._done[level])
+            tableau.add(_logarithms(finest))
+            previous, best = best, _restored(finest, tableau)
+            earlier, change = change, distance(best, previous) if level else math.inf
+            # Two results may agree by chance, if the error is erratic or if few numbers are compared.
+            is_regular = plan.is_regular and len(next(iter(finest.values()))) > 1
+            error = max(change, earlier / (_MOST_GAIN if is_regular else _MOST_ERRATIC_GAIN))
             level += 1
             rounding = _ROUNDING * plan.substeps * span / step
             cohorts, work = size_of(plan, step / 2, span, oldest)
             too_dear = level >= 3 and (step <= shortest or work > _MOST_WORK or cohorts > most_cohorts(plan))
-            if tableau.error <= max(rtol - rounding, rounding) or too_dear:
-                values = {name: _not_negative(name, x, tableau.finest[name]) for name, x in tableau.best.items()}
-                return Answer(values, tableau.error + rounding, step)
+            if error <= max(rtol - rounding, rounding) or too_dear:
+                return Answer(best, error + rounding, step)
 
     def grouping(self, edges: Array) -> Callable[[Array], Array] | None:
         """What adds up the classes, along the last axis, into those between `edges`. None if they do not fit."""
@@ -82,12 +94,23 @@ def relative(new: Array, old: Array, floor: Array | float = 0.0) -> float:
     return math.inf if math.isnan(largest) else largest
 
 
-def _not_negative(name: str, best: Array, finest: Array) -> Array:
-    """The finest run stands in where extrapolation overshoots 0. The living of each class keep their number."""
-    if name == "amplitudes" or best.min(initial=0) >= 0:
-        return best
-    values = np.where(best < 0, finest, best)
-    if name != "people":
-        return values
-    living, total = best.sum(axis=1, keepdims=True), values.sum(axis=1, keepdims=True)
-    return values * np.divide(living, total, out=np.ones_like(total), where=(living > 0) & (total > 0))
+def _logarithms(values: Arrays) -> Arrays:
+    """What is extrapolated. Amplitudes may have either sign, and are taken as they are."""
+    if "people" in values:
+        values = values | {"living": values["people"].sum(axis=1, keepdims=True)}
+    return {name: x if name == "amplitudes" else np.log(np.maximum(x, _TINY)) for name, x in values.items()}
+
+
+def _restored(finest: Arrays, tableau: Richardson) -> Arrays:
+    """The extrapolated values. The compartments of a class are scaled to add up to its extrapolated living."""
+
+    def corrected(name: str, values: Array) -> Array:
+        correction = tableau.best[name] - tableau.finest[name]
+        return values * np.exp(np.where(np.abs(correction) < _MOST_CORRECTION, correction, 0))
+
+    best = {name: tableau.best[name] if name == "amplitudes" else corrected(name, x) for name, x in finest.items()}
+    if "people" in best:
+        living = corrected("living", finest["people"].sum(axis=1, keepdims=True))
+        total = best["people"].sum(axis=1, keepdims=True)
+        best["people"] *= np.divide(living, total, out=np.ones_like(total), where=total > 0)
+    return best

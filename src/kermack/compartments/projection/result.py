@@ -15,7 +15,7 @@ from kermack.compartments.description import Description
 from kermack.compartments.processes import Campaign, as_span
 from kermack.compartments.profile import AgeProfile, Names
 from kermack.compartments.projection.counts import Counts
-from kermack.compartments.projection.plan import make_plan
+from kermack.compartments.projection.plan import distinct, make_plan
 from kermack.compartments.projection.snapshot import Snapshot, number_of_process
 from kermack.compartments.projection.start import read_start
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_RTOL = 1e-12  # rounding adds up to about this
+_CLOSER_LOOKS = 33  # between two reported times, to place a crossing (arbitrary)
+_INSTANT = 1e3  # before a campaign, in units of the least gap between different dates
 _SHORTEST = 1e-7  # of a run, relative to the ages and dates, whose rounding would otherwise show
 
 
@@ -33,8 +35,9 @@ def project(model: Description, t_end: float, start: Any, t_start: float, rtol: 
     rtol = check.number("rtol", rtol, low=_LEAST_RTOL, high=1)
     if not t_end - t_start > _SHORTEST * max(abs(t_start), model.max_age if model.max_age < np.inf else 0):
         raise ModelError(f"t_end must be later than t_start, but they are {t_end:.10g} and {t_start:.10g}")
-    plan = make_plan(model, t_start, t_end, rtol)
-    return Projection(Counts(plan, read_start(model, start, t_start), t_end - t_start, rtol), t_end)
+    first = read_start(model, start, t_start)
+    plan = make_plan(model, t_start, t_end, rtol, first.profile.count())
+    return Projection(Counts(plan, first, t_end - t_start, rtol), t_end)
 
 
 class Projection:
@@ -47,6 +50,7 @@ class Projection:
     Attributes:
         t: The reported times, from `t_start` to `t_end`. They are evenly spaced, but the last gap may be shorter.
         error: An estimate of the largest relative error, over those times, in the number in any compartment.
+            Counts by age and flows are each refined to `rtol` when asked for, so it is never put below `rtol` / 5.
         method: How it was computed.
         step: The shortest step of ageing that was used.
         compartments, infected: Their names.
@@ -110,12 +114,13 @@ class Projection:
         to `rtol`. Classes that you give are.
         """
         limits = self._counts.plan.classes.copy() if edges is None else check.increasing("edges", edges, open_end=True)
-        return limits, self._shares(compartment, self._counts.people(limits, roughly=edges is None))
+        people = self._counts.people_roughly(limits) if edges is None else self._counts.people(limits)
+        return limits, self._shares(compartment, people)
 
     def time_below(self, compartment: Names, level: float, ages: ArrayLike | None = None) -> float | None:
         """The time from which a share stays below `level` until the end, or None if it does not end below it.
 
-        The crossing is interpolated between the reported times, unless a campaign causes it.
+        The last crossing among the reported times is looked at again, at times 32 times as close.
         """
         level, shares = check.positive("level", level), self.share(compartment, ages)
         above = np.flatnonzero(shares >= level)
@@ -124,19 +129,19 @@ class Projection:
         k = above[-1]
         if k == len(self.t) - 1:
             return None
-        lo, hi, at_lo, at_hi = float(self.t[k]), float(self.t[k + 1]), shares[k], shares[k + 1]
-        instant = 1e3 * self._counts.plan.close
-        for date in (date for date in self.dates if self.t[k] + instant < date <= self.t[k + 1] + instant):
-            before, after = (self.at(t).share(compartment, ages) for t in (date - instant, date))
-            if after >= level:
-                lo, at_lo = date, after
-            elif before >= level:
-                return date
-            else:
-                hi, at_hi = date, before
-                break
-        part = np.log(at_lo / level) / np.log(at_lo / at_hi) if at_hi > 0 else 1 - level / at_lo
-        return float(lo + part * (hi - lo))
+        t_start, instant = float(self.t[0]), _INSTANT * self._counts.plan.close
+        lo, hi = self._counts.reports[k : k + 2]
+        dates = np.array([date for date in self.dates if lo + instant < date - t_start < hi + instant])
+        times = distinct(
+            np.concatenate([np.linspace(lo, hi, _CLOSER_LOOKS), dates - t_start, dates - t_start - instant]),
+            instant / 2,
+        )
+        closer = self._shares(compartment, self._counts.people_at(times, _span(ages)))[:, 0]
+        closer[[0, -1]] = shares[k : k + 2]  # so that they are sure to lie on either side
+        k = np.flatnonzero(closer >= level)[-1]
+        part = (closer[k] - level) / (closer[k] - np.nan_to_num(closer[k + 1]))
+        crossing = float(t_start + times[k] + part * (times[k + 1] - times[k]))
+        return next((float(date) for date in dates if abs(date - crossing) <= 2 * instant), crossing)
 
     def to_frame(self, edges: ArrayLike | None = None) -> "pd.DataFrame":
         """A row for each time, or each time and age class: the living, their shares, and the incidence."""

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,6 +66,13 @@ class Snapshot(AgeProfile):
         return super().to_frame(edges)
 
     @property
+    def just_held(self) -> list[tuple[Campaign, float]]:
+        """The campaigns at this very time, with their date."""
+        plan = self._counts.plan
+        held = [(campaign, date) for campaign in plan.model.each(Campaign) for date in campaign.date]
+        return [(campaign, date) for campaign, date in held if abs(date - plan.t_start - self._elapsed) <= plan.close]
+
+    @property
     def edges(self) -> Array:
         return self._whole.edges
 
@@ -79,7 +86,7 @@ class Snapshot(AgeProfile):
         runs, _, taken = counts.prepare(counts.plan.classes, self._elapsed)
         answer = runs.answer(
             lambda seen: {"amplitudes": seen["amplitudes"][taken]},
-            counts.sought,
+            counts.rtol,
             lambda new, old: relative(new["amplitudes"], old["amplitudes"], FAINT * np.abs(new["amplitudes"]).max()),
         )
         forces, first = {}, 0
@@ -123,7 +130,7 @@ class Snapshot(AgeProfile):
         runs = Runs(plan, counts.start, step, np.array([elapsed]), classes)
         answer = runs.answer(
             lambda seen: {"people": seen["people"]},
-            counts.sought,
+            counts.rtol,
             lambda new, old: relative(new["people"].sum(axis=2), old["people"].sum(axis=2)),
         )
         if plan.ages.is_open:
@@ -134,7 +141,7 @@ class Snapshot(AgeProfile):
 
 def _at(counts: Counts, elapsed: float) -> Description:
     """The model frozen at this time. Births may be 0 then, and play no part in a state."""
-    model: Any = counts.plan.model
+    model = counts.plan.model
     return replace(model, births=1.0).frozen(counts.plan.t_start + elapsed) if model.changing else model
 
 

@@ -6,17 +6,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebint
 
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.compartments.description import Description
+from kermack.compartments.processes import Campaign
 from kermack.compartments.profile import AgeProfile
 from kermack.compartments.steady import Steady
-from kermack.quadrature.chebyshev import gauss, polynomials, spread
+from kermack.quadrature.chebyshev import polynomials
 
 _ROUNDING = 1e-12  # of shares that add up to 1
-_NODES = 4  # on a cohort; their error falls far faster than that of the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Start:
 
     profile: AgeProfile
     mix: Array
+    held: frozenset[tuple[object, ...]] = frozenset()
     _resolved: dict[float, tuple[AgeProfile, Array]] = field(default_factory=dict)
 
     def resolved(self, oldest: float) -> tuple[AgeProfile, Array]:
@@ -37,19 +39,23 @@ class Start:
     def cohorts(self, edges: Array, oldest: float, is_open: bool) -> Array:
         """(compartments, cohorts): the people between the edges, and then those in the open class."""
         profile = self.resolved(oldest)[0]
-        ends = np.union1d(np.minimum(edges, profile.edges[-1]), np.minimum(profile.edges, edges[-1]))
-        nodes, weights = gauss(_NODES)
+        ends = np.union1d(np.minimum(edges, profile.edges[-1]), profile.edges)
         piece = np.clip(np.searchsorted(profile.edges, ends[:-1], side="right") - 1, 0, len(profile.edges) - 2)
-        local = (spread(ends, nodes) - profile.edges[piece, None]) / np.diff(profile.edges)[piece, None]
-        means = weights @ polynomials(np.clip(local, 0, 1), profile._series.shape[2])
-        cohort = np.searchsorted(edges, ends[:-1], side="right") - 1
-        people = np.zeros((len(profile.compartments), len(edges) - 1 + is_open))
-        for c, series in enumerate(profile._series):
-            parts = np.maximum(np.einsum("pk,pk->p", series[piece], means), 0) * np.diff(ends)
-            people[c] = np.bincount(cohort, parts, people.shape[1])
-            if is_open:
-                people[c, -1] = profile.count(profile.compartments[c], (edges[-1], math.inf))
-        return self.mix @ people
+        widths, integrals = np.diff(profile.edges)[piece], chebint(profile._series, axis=2) / 2
+        lower, upper = (np.clip((x - profile.edges[piece]) / widths, 0, 1) for x in (ends[:-1], ends[1:]))
+        gains = polynomials(upper, integrals.shape[2]) - polynomials(lower, integrals.shape[2])
+        count = len(edges) - 1 + is_open
+        cohort = np.minimum(np.searchsorted(edges, ends[:-1], side="right") - 1, count - 1)
+        parts = (np.maximum(np.einsum("pk,pk->p", series[piece], gains), 0) * widths for series in integrals)
+        return self.mix @ np.array([np.bincount(cohort, part, count) for part in parts])
+
+    def has_had(self, campaign: Campaign, date: float) -> bool:
+        """Whether this is the state of a projection just after that very campaign, which is then not held twice."""
+        return _identity(campaign, date) in self.held
+
+
+def _identity(campaign: Campaign, date: float) -> tuple[object, ...]:
+    return campaign.source, campaign.target, campaign.ages, campaign.coverage, date
 
 
 def read_start(model: Description, start: Any, t_start: float) -> Start:
@@ -57,7 +63,8 @@ def read_start(model: Description, start: Any, t_start: float) -> Start:
     if start is None:
         start = _usual_start(model)
     if isinstance(start, AgeProfile):
-        return Start(start, _by_name(model, start))
+        just_held = getattr(start, "just_held", ())  # a projection's state has this
+        return Start(start, _by_name(model, start), frozenset(_identity(*held) for held in just_held))
     if isinstance(start, Mapping):
         return _from_shares(model, start, t_start)
     hint = ". Choose its .endemic or its .disease_free" if hasattr(start, "all_endemic") else ""

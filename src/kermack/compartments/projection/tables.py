@@ -82,7 +82,7 @@ def tabulate(plan: Plan, edges: Array, marks: Array) -> Tables:
         cells=np.append(edges[1:] if ages.is_open else edges[1:-1], math.inf),
         rows=table,
         by_age=np.flatnonzero(np.ptp(table, axis=1)),
-        moves=_ints(moves + infections, 4),
+        moves=_ints([(*move, move in infections or np.ptp(table[move[3]]) > 0) for move in moves + infections], 5),
         transitions=len(moves),
         readings=_ints(readings, 5),
         unread=unread,
