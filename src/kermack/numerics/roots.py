@@ -67,6 +67,7 @@ class Problem:
     right: float  # no zero lies to the right of this
     bounds: Callable[[float], Bounds]  # for the half plane right of a line
     ceiling: float = math.inf  # zeros with a larger |Im| are not wanted
+    next_line: Callable[[float], float] = lambda line: 2 * line  # to try after one that took in no oscillation
 
 
 class _CrowdedError(Exception):
@@ -120,7 +121,7 @@ def rightmost(problem: Problem) -> tuple[Array, float]:
         done = line
         if any(root.real > line and root.imag > 0 for root in search.roots):
             break
-        line = max(2 * line, min((line + crowded) / 2, _LEAST_ADVANCE * line))
+        line = max(problem.next_line(line), min((line + crowded) / 2, _LEAST_ADVANCE * line))
     if done == math.inf:
         raise ConvergenceError("the roots could not be counted: the time scales of the model are too far apart")
     search.verify(done)

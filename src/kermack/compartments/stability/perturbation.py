@@ -84,7 +84,7 @@ class Perturbation:
         newborns[0] = 0  # births are given
         links = (whole.delta.any(axis=(0, 1)) | whole.doses.any(axis=0)).astype(float)
         reached = reached_from(links, whole.source.any(axis=(0, 1, 3)) | newborns.any(axis=1))
-        matters = reached & reached_from(links.T, whole.reading.any(axis=(0, 1, 2)))
+        matters = reached & reached_from(links.T, np.abs(whole.reading).sum(axis=(0, 1, 2)) > 0)
         kept = self._kept = np.flatnonzero(matters)
         self.newborns = newborns[kept]
 

@@ -25,7 +25,9 @@ from kermack.numerics.contour import Contours, OnContourError, TooLongError
 
 _DEGREE = 4  # nodes on a piece: L has some four digits
 _CLEAR = 0.6  # a root needs a gain of 1; the rest is the margin (arbitrary)
-_RUNG = 1.25  # the ratio of the heights that are tried (arbitrary)
+_RUNG, _RUNGS_TO_DOUBLE = 1.25, 3  # the ratio of the heights that are tried (arbitrary)
+_STRIDE = 4.0  # the ratio of the right sides that are tried (arbitrary)
+_LEAST_TURN = 25.0  # radians over all ages: a rectangle lower than this saves nothing (arbitrary)
 _RAYS = np.exp(0.25j * np.pi * np.arange(3))  # directions in which K must have become small
 _BEYOND_RATES = 4.0  # times the fastest rate: from there on K only falls (arbitrary)
 _NEAR_POLE = 0.1  # a pole of L this near the line, relative to its height, counts as right of it (arbitrary)
@@ -46,6 +48,7 @@ class Region:
 
     Attributes:
         radius: No root with Re w >= 0 is further from 0.
+        right: No root has a larger real part.
     """
 
     def __init__(self, equation: Perturbation) -> None:
@@ -56,27 +59,30 @@ class Region:
         self._carried = self._propagators()
         self._envelopes: dict[float, Array] = {}
         self._known: dict[tuple[float, complex], _Gains] = {}
-        self._poles = equation.local_rates
+        self._poles: Array = equation.local_rates
         if equation.open_class is not None:
             self._poles = np.append(self._poles, np.linalg.eigvals(equation.open_class.delta))
         self._lowest = 1 / equation.span
         self.radius = self._radius(0.0, max(_BEYOND_RATES * equation.fastest, self._lowest))
         while self.radius > 2 * self._lowest and self._is_small(0.0, self.radius / 2):
             self.radius /= 2
+        self.right = self.radius
+        while self.right > _STRIDE**2 * self._lowest and self._is_empty_right_of(self.right / _STRIDE):
+            self.right /= _STRIDE
+        self._too_low = 0.0  # a height that was tried and had a root above it, or could have
 
-    def height(self, line: float, most: float) -> float:
-        """No root right of the line has a larger |Im w|. Raises TooLongError if that would be above `most`."""
+    def height(self, line: float) -> float:
+        """No root right of the line has a larger |Im w|."""
         near = self._poles.real > line - _NEAR_POLE * np.abs(self._poles.imag)
-        least = max(self._lowest, _RUNG * self._poles.imag[near].max(initial=0))
-        top = self._radius(line, max(self.radius - line, _RUNG * least))
-        rungs = top / _RUNG ** np.arange(math.floor(math.log(top / least, _RUNG)) + 1)
+        # Where perturbations fade quickly, a taller rectangle costs little, and keeps clear of the real roots.
+        least = max(_LEAST_TURN / self.equation.span, line + self.equation.decay)
+        least = max(least, _RUNG * self._too_low, _RUNG * self._poles.imag[near].max(initial=0))
+        rungs = _ladder(self._radius(line, max(self.radius - line, least)), least)
         count = 1
         while count < len(rungs) and self._gains(line, line + 1j * rungs[count]).echo < _CLEAR:
             count += 1
-        while count > 1 and rungs[count - 1] <= most and not self._is_empty_above(line, rungs[:count]):
-            count = max(count - 2, 1)
-        if rungs[count - 1] > most:
-            raise TooLongError
+        while count > 1 and not self._is_empty_above(line, rungs[:count]):
+            self._too_low, count = rungs[count - 1], max(count - _RUNGS_TO_DOUBLE, 1)
         return float(rungs[count - 1])
 
     def _is_small(self, line: float, radius: float) -> bool:
@@ -93,7 +99,16 @@ class Region:
     def _is_empty_above(self, line: float, rungs: Array) -> bool:
         """Whether there is no root right of the line and above the last of these falling heights."""
         across = line + np.append(rungs[::2], rungs[-1] / 2) + 1j * rungs[-1]
-        path = np.concatenate([across, line + 1j * rungs[::-1]])
+        return self._is_empty(line, np.concatenate([across, line + 1j * rungs[::-1]]))
+
+    def _is_empty_right_of(self, line: float) -> bool:
+        rungs = line + 1j * _ladder(self.radius, line / 2)
+        return self._is_empty(line, np.concatenate([rungs, [line], rungs[::-1].conj()]))
+
+    def _is_empty(self, line: float, path: Array) -> bool:
+        """Whether a path right of the line, closed by an arc on which K is small, has no root inside."""
+        if not all(self._gains(line, w).echo < _CLEAR for w in path):
+            return False
         try:
             path, values = Contours(partial(self._determinants, line), self._lowest).trace(path)
         except (OnContourError, TooLongError):
@@ -106,6 +121,9 @@ class Region:
         return np.array([self._gains(line, one).determinant for one in w])
 
     def _gains(self, line: float, w: complex) -> _Gains:
+        if w.imag < 0:
+            mirrored = self._gains(line, w.conjugate())
+            return mirrored._replace(determinant=mirrored.determinant.conjugate(), argument=-mirrored.argument)
         if (line, w) not in self._known:
             local, echoes = self._split(line, w)
             rest = np.eye(len(local)) - local
@@ -158,6 +176,11 @@ class Region:
             carried[-1, -1] = np.maximum(carried[-1, -1], np.eye(m))
             self._envelopes = {line: carried.swapaxes(1, 2).reshape(len(edges) * m, -1)}
         return self._envelopes[line]
+
+
+def _ladder(top: float, least: float) -> Array:
+    """Falling heights, from `top` to no less than `least`."""
+    return top / _RUNG ** np.arange(math.floor(math.log(top / least, _RUNG)) + 1)
 
 
 def _spectral_radius(matrix: Array) -> float:

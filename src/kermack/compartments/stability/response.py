@@ -27,7 +27,7 @@ _DEGREE = 16  # integrates exp(8 i a) over [0, 1] to rounding
 _TERMS = 48  # 8**48 / 48! is 2e-18, and on a disc to the right the terms fall by half each
 _CONVERGED = 1e-9  # the last term over the largest; roots need 1e-7
 _STEEPEST = 3.0  # Im z / Re z, up to which a disc to the right is used (arbitrary)
-_NUMBERS_AT_ONCE = 500_000  # in one array (arbitrary)
+_NUMBERS_AT_ONCE = 200_000  # in one array (arbitrary)
 
 
 class _Disc(NamedTuple):
@@ -50,7 +50,7 @@ class Characteristic:
     def __call__(self, w: Array) -> Array:
         z = w.real + self.equation.decay + 1j * np.abs(w.imag)
         groups: dict[_Disc, list[int]] = {}
-        for k in np.flatnonzero(np.isfinite(z) & (z.imag <= self.ceiling)):
+        for k in np.flatnonzero(np.isfinite(z) & (z.imag <= self.ceiling)).tolist():
             groups.setdefault(self._disc_of(complex(z[k])), []).append(k)
         values = np.full(len(w), np.nan, complex)
         amplitudes, size = self.equation.feed.shape
@@ -75,14 +75,17 @@ class Characteristic:
             centre = disc.centre if disc.centre.imag else disc.centre.real
             self._expansions[disc] = _series(on, centre - equation.decay, disc.radius), on.slots
         series, slots = self._expansions[disc]
-        powers = np.vander((z - disc.centre) / disc.radius, _TERMS, increasing=True)
-        (m, size), width = equation.newborns.shape, series.shape[-1]
+        powers = np.vander((z - disc.centre) / disc.radius, _TERMS, increasing=True).T.copy()
+        if np.isrealobj(series):  # a real product is four times as quick
+            powers = powers.view(float)
+        (m, size), width = equation.newborns.shape, series.shape[1]
         entering = np.empty((len(z), width, size), complex)
         entering[:, :m] = equation.newborns
         readings = np.zeros((len(equation.feed), len(z), size), complex)
         for terms, at_work in zip(series, slots, strict=True):
+            response = (terms.reshape(-1, _TERMS) @ powers).view(complex).T.copy().reshape(-1, width, width)
             entering[:, m:] = equation.feed[at_work]
-            outcome = (powers @ terms.reshape(_TERMS, -1)).reshape(-1, width, width) @ entering
+            outcome = response @ entering
             entering[:, :m] = outcome[:, :m]
             readings[at_work] += outcome[:, m:].swapaxes(0, 1)
         matrix = np.eye(size) - np.tensordot(equation.gather, readings, 1).swapaxes(0, 1)
@@ -106,7 +109,7 @@ class Characteristic:
 
 
 def _series(on: Coefficients, centre: complex, radius: float) -> Array:
-    """(pieces, terms, outputs, inputs): each piece's response, in powers of (w - centre) / radius."""
+    """(pieces, outputs, inputs, terms): each piece's response, in powers of (w - centre) / radius."""
     pieces, n, m, at_work = on.source.shape
     series = np.empty((pieces, _TERMS, m + at_work, m + at_work), type(centre))
     at_once = max(_NUMBERS_AT_ONCE // (n * m) ** 2, 1)
@@ -126,4 +129,4 @@ def _series(on: Coefficients, centre: complex, radius: float) -> Array:
     sizes = np.abs(series).max(axis=(2, 3))
     if not np.all(sizes[:, -1] <= _CONVERGED * np.maximum(sizes.max(axis=1), 1)):
         raise ConvergenceError("the characteristic equation could not be resolved: the rates change too fast with age")
-    return series
+    return np.moveaxis(series, 1, -1).copy()

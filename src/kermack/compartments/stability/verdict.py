@@ -24,6 +24,8 @@ from kermack.numerics.roots import Problem, rightmost
 _PHASE_STEP = 1.0  # radians by which exp(-w lag) may turn between points; under pi / 2
 _FEWEST_POINTS = 40  # up the side of a rectangle
 _MOST_PIECES = 2000  # that the height of a rectangle may call for
+_STRIDE = 2.0  # e-folds of exp(-w a) over all ages from one line to the next; roots multiply at about half that rate
+_LEAST_STRIDE = 0.25  # of the distance from the axis
 _HEADROOM = 1.5  # above the tallest rectangle, for the second count and for trial points
 _MOST_GROWTH = 40.0  # e-folds by which exp(-w a) may outgrow the decay along a cohort
 _EXTINCT = 1e-10  # if fewer reach the open class, the rates may have been held constant only because nobody is left
@@ -95,15 +97,21 @@ def _problem(equation: Perturbation) -> Problem:
     region, characteristic = Region(equation), Characteristic(equation)
     characteristic.ceiling = 0.0
 
-    @cache
+    def next_line(line: float) -> float:
+        return line - max(_STRIDE / equation.span, (line + equation.decay) / 2, -_LEAST_STRIDE * line)
+
+    height_at = cache(region.height)
+
     def bounds(line: float) -> Bounds:
         damping = line + equation.decay
         lag = min(equation.span, FADED / damping) if damping > 0 else equation.span
-        height = region.height(line, _MOST_PIECES * TURN / lag)
+        height = height_at(min(line, next_line(0.0)))  # one bound serves all the lines near the axis
+        if height * lag > _MOST_PIECES * TURN:
+            raise TooLongError
         characteristic.ceiling = max(characteristic.ceiling, _HEADROOM * height)
         return Bounds(height, min(_PHASE_STEP / lag, height / _FEWEST_POINTS))
 
-    return Problem(characteristic, _floor(equation), region.radius, bounds)
+    return Problem(characteristic, _floor(equation), region.right, bounds, next_line=next_line)
 
 
 def _floor(equation: Perturbation) -> float:
