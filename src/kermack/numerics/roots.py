@@ -41,6 +41,8 @@ _LEFTMOST = 200  # spacings left of the axis; further left f may overflow, so th
 
 # The secant method. Values are arbitrary, and distances are relative to the size of the zero.
 _MOST_STARTS, _MOST_ITERATIONS = 50, 14
+_SCANS = (0.15, 0.4, 0.7)  # where combs are looked for: shares of the way back to the last line completed
+_ON_AXIS = 400  # points of the scan for real zeros
 _LAST_STEP, _STEP_BEFORE = 1e-11, 1e-4  # it has converged when its last two steps are this short
 _LEAST_SIZE = 1e-4  # of the spacing: added to the size, so that a zero at 0 can converge
 _PROBE, _PROBE_RATIO = 1e-6, 0.02  # at a zero, |f| is at most this ratio of its value this far away
@@ -68,6 +70,7 @@ class Problem:
     bounds: Callable[[float], Bounds]  # for the half plane right of a line
     ceiling: float = math.inf  # zeros with a larger |Im| are not wanted
     next_line: Callable[[float], float] = lambda line: 2 * line  # to try after one that took in no oscillation
+    combs: bool = False  # whether zeros come in long upright rows, which are quicker to scan for than to bisect
 
 
 class _CrowdedError(Exception):
@@ -136,6 +139,7 @@ class _Search:
         self.roots: list[complex] = []
         self.contours = Contours(problem.f, self.scale)
         self.leftmost = -_LEFTMOST * self.scale
+        self.completed = 0.0  # the last line to the right of which all zeros were located
 
     def sorted(self, line: float) -> Array:
         """The zeros right of `line`, rightmost first."""
@@ -164,11 +168,11 @@ class _Search:
         if count != located:
             raise ConvergenceError(f"{located} roots were found right of {line:.3g}, but a second count gives {count}")
 
-    def polish_minima(self, w: Array, values: Array) -> None:
+    def polish_minima(self, w: Array, values: Array, most: int = _MOST_STARTS) -> None:
         """Start the secant method from the lowest local minima of |f| along the path `w`."""
         size = np.concatenate([[np.inf], np.abs(values), [np.inf]])
         at = np.flatnonzero((size[1:-1] <= size[:-2]) & (size[1:-1] < size[2:]))
-        at = at[np.argsort(size[at + 1])[:_MOST_STARTS]]
+        at = at[np.argsort(size[at + 1])[:most]]
         beside = np.where(at > 0, at - 1, 1)
         self.polish(w[at], w[beside], values[at], values[beside])
 
@@ -221,10 +225,19 @@ class _Search:
         corners = complex(line, -height), complex(right, height)
         if self.inside(*corners) < count:
             self.polish_minima(w, values)
+        for w in self.scans(line, bounds) if self.problem.combs else ():
+            if self.inside(*corners) < count:
+                self.polish_minima(w, self.problem.f(w), max(2 * count, _MOST_STARTS))
         if self.inside(*corners) < count:
             self.divide(complex(line, -_BELOW_AXIS * min(height, spacing)), corners[1], bounds)
         if self.inside(*corners) != count:
             raise ConvergenceError(f"{count} roots were counted right of {line:.3g}, but {self.inside(*corners)} found")
+        self.completed = line
+
+    def scans(self, line: float, bounds: Bounds) -> list[Array]:
+        """Paths that pass near the zeros of combs: the real axis, and lines between this one and the last."""
+        axis = line + (self.problem.right - line) * np.linspace(0, 1, _ON_AXIS, dtype=complex) ** 2
+        return [*(upright(line + share * (self.completed - line), bounds) for share in _SCANS), axis]
 
     def divide(self, low: complex, high: complex, bounds: Bounds, count: int | None = None) -> None:
         """Bisect a rectangle until its `count` zeros are all located."""

@@ -111,7 +111,7 @@ def _problem(equation: Perturbation) -> Problem:
         characteristic.ceiling = max(characteristic.ceiling, _HEADROOM * height)
         return Bounds(height, min(_PHASE_STEP / lag, height / _FEWEST_POINTS))
 
-    return Problem(characteristic, _floor(equation), region.right, bounds, next_line=next_line)
+    return Problem(characteristic, _floor(equation), region.right, bounds, next_line=next_line, combs=True)
 
 
 def _floor(equation: Perturbation) -> float:
