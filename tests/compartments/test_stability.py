@@ -191,3 +191,8 @@ def test_a_run_leaves_the_lower_endemic_state_at_the_rate_of_its_root(make):
     runs = [model.simulate(times[1], make(29 + d).equilibria().all_endemic[0], rtol=1e-3) for d in (-1e-4, 1e-4)]
     early, late = (runs[0].at(t).prevalence - runs[1].at(t).prevalence for t in times)
     assert math.log(late / early) / np.diff(times)[0] == pytest.approx(root.real, rel=1e-3)
+
+
+def test_a_kernel_with_a_kink_has_the_growth_rate_of_the_linear_model():
+    model = smooth_model(lambda a, s: 1.5 * np.exp(-np.abs(a - s) / 4))
+    assert model.stability("disease-free").roots[0] == pytest.approx(model.growth_rate(), rel=1e-8)

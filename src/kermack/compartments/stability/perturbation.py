@@ -10,6 +10,7 @@ roots can be followed further to the left.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,13 +21,21 @@ from kermack.compartments.processes import Dose
 from kermack.compartments.steady import Equilibrium
 from kermack.compartments.sweep import Sampled, coverage, moves_without_forces
 from kermack.numerics.perron import reached_from
-from kermack.quadrature.chebyshev import merge_edges, spread
+from kermack.quadrature.chebyshev import gauss, merge_edges, spread
 from kermack.quadrature.radau import radau
 
 FEWEST_PIECES = 24  # across the ages (arbitrary)
 _INSIDE = 400 * EPS  # keeps the last node of a piece on this side of a jump at its end
 _CANCELLED = 16 * EPS  # a sum this small beside its terms is 0
 _RANK = 1e-10  # singular values of a function of two ages count down to this share of the largest; roots need 1e-7
+_HIGH_RANK, _ROUGH_RANK = 40, 5e-3  # beyond so many, a rough equation keeps them down to this share (arbitrary)
+
+
+class _Factors(NamedTuple):
+    feed: Array
+    gather: Array
+    is_folded: bool  # whether v is so short that all of it is at work on every piece
+    is_cut: bool  # whether singular values that count were left out
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,7 @@ class Perturbation:
     """The equation at one equilibrium.
 
     Attributes:
+        is_rough: Whether `rough` has cut the rank of a kernel, such as one with a kink along a = s.
         span: The last age, or the age at which the open class begins.
         cells: Edges up to `span`, between which the coefficients are smooth.
         edges: Finer ones, which resolve the equilibrium.
@@ -67,20 +77,21 @@ class Perturbation:
         fastest: The highest rate of leaving a compartment.
     """
 
-    def __init__(self, state: Equilibrium) -> None:
+    def __init__(self, state: Equilibrium, *, rough: bool = False) -> None:
         self.state, sweeper = state, state.sweeper
         self.cells, self.span = sweeper.ages.cells, float(sweeper.ages.cells[-1])
         closed = int(np.abs(sweeper.edges - self.span).argmin())  # pieces before the open class
         self.edges = divided(sweeper.edges[: closed + 1], self.span / FEWEST_PIECES) if closed else self.cells
-        self._factors = [_factors(one) for one in sweeper.sampled]
-        feeds = [np.eye(u.shape[1]) if folded else u for u, _, folded in self._factors]
-        gathers = [np.eye(len(v)) if folded else v for _, v, folded in self._factors]
+        self._factors = [_factors(one, rough) for one in sweeper.sampled]
+        self.is_rough = any(factors.is_cut for factors in self._factors)
+        feeds = [np.eye(u.shape[1]) if folded else u for u, _, folded, _ in self._factors]
+        gathers = [np.eye(len(v)) if folded else v for _, v, folded, _ in self._factors]
         self.feed, self.gather = (block_diag(np.zeros((0, 0)), *blocks) for blocks in (feeds, gathers))
         self._starts = np.cumsum([0, *map(len, feeds)])
 
         self._kept = np.arange(len(sweeper.model.compartments))
         whole = self.on(sweeper.edges, sweeper.degree)
-        newborns = state.swept.newborn_response @ block_diag(np.zeros((0, 0)), *(u for u, _, _ in self._factors))
+        newborns = state.swept.newborn_response @ block_diag(np.zeros((0, 0)), *(f.feed for f in self._factors))
         newborns[0] = 0  # births are given
         links = (whole.delta.any(axis=(0, 1)) | whole.doses.any(axis=0)).astype(float)
         reached = reached_from(links, whole.source.any(axis=(0, 1, 3)) | newborns.any(axis=1))
@@ -113,7 +124,7 @@ class Perturbation:
             delta[..., i, j] = rate
         sources, readings = [np.zeros((*points.shape, m, 0))], [np.zeros((*points.shape, 0, m))]
         at_work = [np.zeros((len(points), 0), np.intp)]
-        for one, (feed, gather, folded), start in zip(sweeper.sampled, self._factors, self._starts, strict=False):
+        for one, (feed, gather, folded, _), start in zip(sweeper.sampled, self._factors, self._starts, strict=False):
             force, move = one.force, _move(m, one.force.source, one.force.target)
             slots, basis = force.basis(points)
             slots = slots[:, degree // 2]
@@ -171,13 +182,18 @@ def _move(compartments: int, source: int, target: int) -> Array:
     return unit[target] - unit[source]
 
 
-def _factors(one: Sampled) -> tuple[Array, Array, bool]:
-    """Two factors of the mixing matrix, and whether v is so short that all of it can be at work on every piece."""
-    if one.force.degree == 1:
-        return np.eye(one.force.size), one.mixing, False
-    left, values, right = np.linalg.svd(one.mixing)
-    rank = max(int(np.sum(values > _RANK * values[0])), 1)
-    return left[:, :rank], values[:rank, None] * right[:rank], rank <= one.force.degree
+def _factors(one: Sampled, rough: bool) -> _Factors:
+    """The mixing matrix as a product: for a function of two ages, by its singular value decomposition."""
+    force = one.force
+    if force.degree == 1:
+        return _Factors(np.eye(force.size), one.mixing, is_folded=False, is_cut=False)
+    scale = np.sqrt(np.outer(np.diff(force.edges), gauss(force.degree)[1])).ravel()
+    left, values, right = np.linalg.svd(scale[:, None] * one.mixing * scale)
+    rank = whole = max(int(np.sum(values > _RANK * values[0])), 1)
+    if rough and whole > _HIGH_RANK:
+        rank = max(int(np.sum(values > _ROUGH_RANK * values[0])), _HIGH_RANK)
+    feed, gather = left[:, :rank] / scale[:, None], values[:rank, None] * right[:rank] / scale
+    return _Factors(feed, gather, is_folded=rank <= force.degree, is_cut=rank < whole)
 
 
 def _with_total(matrices: Array) -> Array:

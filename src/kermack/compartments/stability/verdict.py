@@ -31,6 +31,11 @@ _MOST_GROWTH = 40.0  # e-folds by which exp(-w a) may outgrow the decay along a 
 _EXTINCT = 1e-10  # if fewer reach the open class, the rates may have been held constant only because nobody is left
 _NEGLECTED = 1e-7  # and then exp(-w a) may magnify the share who are left to this, the accuracy of a root
 
+# Correcting the roots of a rough equation. Values are arbitrary.
+_STABLE_ROOTS = 4  # how many are corrected, since each costs about a second
+_SECANT_START, _SECANT_END, _SECANT_STEPS = 1e-5, 1e-8, 12  # the first and last steps, relative to the root
+_LEEWAY = 2.0  # times the largest correction: how far any other root may be from where it was found
+
 # A root is too near the axis to call within the sum of three margins.
 _MARGIN = 1e-7  # of its modulus: the accuracy of a root
 _MARGIN_PER_ERROR = 10  # of its modulus, times the error of the state (arbitrary)
@@ -42,7 +47,7 @@ _SAME_STATE = 1e-7  # of the peak of each compartment; ten times the error of an
 def stability(steady: Steady, at: str | AgeProfile | None) -> Stability:
     """The verdict on one equilibrium. By default it is the endemic state of highest prevalence, if there is one."""
     state = _chosen(steady, at)
-    equation = Perturbation(state)
+    equation = Perturbation(state, rough=True)
     roots, line = _roots(equation)
     roots = np.append(roots, equation.bystanders[equation.bystanders.real > line]).astype(complex)
     roots = roots[np.lexsort((-roots.imag, -roots.real))]
@@ -88,9 +93,34 @@ def _roots(equation: Perturbation) -> tuple[Array, float]:
     try:
         with np.errstate(all="ignore"):  # trial points may overflow; a value that counts is checked where it is used
             upper, line = rightmost(_problem(equation))
+            if equation.is_rough and upper.size:
+                upper, line = _corrected(upper, line, Perturbation(equation.state))
     except TooLongError:
         raise ConvergenceError("the roots cannot be bounded: the time scales of the model are too far apart") from None
     return np.append(upper, upper[upper.imag > 0].conj()), line
+
+
+def _corrected(rough: Array, line: float, equation: Perturbation) -> tuple[Array, float]:
+    """The rightmost of these roots, moved onto those of the whole equation by the secant method, and their line."""
+    count = int(np.sum(rough.real >= 0)) + _STABLE_ROOTS
+    rough, line = rough[:count], float(rough[count].real) if len(rough) > count else line
+    characteristic, size = Characteristic(equation), np.abs(rough) + 1 / equation.span
+    roots, step = rough.copy(), _SECANT_START * size + 0j
+    previous, moving = characteristic(roots - step), np.arange(len(roots))
+    for _ in range(_SECANT_STEPS):
+        values = characteristic(roots[moving])
+        step[moving] *= values / (previous[moving] - values)
+        roots[moving] += step[moving]
+        previous[moving] = values
+        moving = np.flatnonzero(~(np.abs(step) <= _SECANT_END * size))
+        if not moving.size:
+            break
+    reach = _LEEWAY * np.abs(roots - rough)
+    apart = np.abs(rough[:, None] - rough) + np.diag(np.full(len(rough), math.inf))
+    line += float(reach.max())
+    if moving.size or np.any(reach > apart.min(axis=1)) or line > 0:
+        raise ConvergenceError("the roots could not be resolved for this function of two ages: give it by age classes")
+    return roots[roots.real > line], line
 
 
 def _problem(equation: Perturbation) -> Problem:
