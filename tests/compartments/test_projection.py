@@ -121,6 +121,35 @@ def test_either_side_of_an_unstable_state_leads_to_a_different_end():
     assert ends[1] == pytest.approx(high.prevalence, rel=1e-4)
 
 
+def test_a_run_leaves_an_unstable_state_at_the_rate_of_its_root():
+    model = leaky_vaccine()
+    low = model.equilibria().all_endemic[0]
+    run = model.simulate(10, {"I": 1.0001 * low.share("I"), "V": low.share("V")}, rtol=1e-6)
+    early, late = (run.at(t).prevalence - low.prevalence for t in (5, 10))
+    assert math.log(late / early) / 5 == pytest.approx(0.41096662, rel=1e-2)  # an eigenvalue of the ODE's Jacobian
+
+
+def test_a_tolerance_that_rounding_forbids_is_warned_of():
+    model = leaky_vaccine()
+    low = model.equilibria().all_endemic[0]  # unstable, so rounding grows
+    with pytest.warns(km.ModelWarning, match="not rtol=1e-11"):
+        run = model.simulate(10, {"I": 1.0001 * low.share("I"), "V": low.share("V")}, rtol=1e-11)
+    assert run.error > 1e-11
+
+
+def test_a_run_with_ages_settles_on_the_stable_state():
+    model = AT_REST["two ages"]()
+    run, state = model.simulate(25, {"I": 0.01}), model.equilibria().endemic
+    assert run.share("I", (2, 6))[-1] == pytest.approx(state.share("I", (2, 6)), rel=1e-4)
+
+
+def test_the_state_at_the_start_is_the_start(birth_dose, before):
+    ages = [0.2, 2.5, 40.1]
+    np.testing.assert_allclose(birth_dose.at(0).people("carrier", ages), before.people("carrier", ages), rtol=1e-2)
+    assert birth_dose.at(0).share("carrier", (0.37, 3.3)) == pytest.approx(before.share("carrier", (0.37, 3.3)))
+    assert seirs(3).simulate(1, {"I": 0.01}).at(0).people("I", 3.0) == pytest.approx(2e-4 * math.exp(-0.06), rel=1e-4)
+
+
 def test_births_doses_and_campaigns_off_the_grid_match_a_quadrature():
     def births(t):
         return 1 + 0.3 * np.sin(np.maximum(t, 0.2) - 0.2) + 0.5 * (t > 2.345)

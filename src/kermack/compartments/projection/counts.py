@@ -105,7 +105,8 @@ class Counts:
             return
         message = (
             f"the projection's {what} reached a relative error of {answer.error:.1e}, and not rtol={self.rtol:g}, at "
-            f"steps of {answer.step:.2g}. Shorter ones would take too long. Errors fall slowly where ages and dates "
+            f"steps of {answer.step:.2g}. Shorter ones would take too long, or only add rounding. "
+            "Errors fall slowly where ages and dates "
             "have no common unit, and grow quickly with t_end where epidemics are chaotic."
         )
         if not answer.error < max(_USELESS, self.rtol):

@@ -24,7 +24,7 @@ from kermack.numerics.extrapolation import Arrays
 from kermack.quadrature.chebyshev import gauss, spread
 
 _WORK_IN_CHUNK = 3e6  # substeps of one cohort: some hundredths of a second
-_OVERHEAD = 60  # what a substep costs in itself, in cohorts
+_OVERHEAD = 250  # what a substep costs in itself, in cohorts
 
 
 def size_of(plan: Plan, step: float, span: float, oldest: float) -> tuple[float, float]:
@@ -32,7 +32,7 @@ def size_of(plan: Plan, step: float, span: float, oldest: float) -> tuple[float,
     per_time, kept_apart = len(offsets(plan.jumps, step, plan.close)) / step, float(plan.jumps[-1])
     odd_dates = int(np.sum(np.abs(plan.dates - step * np.round(plan.dates / step)) > plan.close))
     cohorts = (span + kept_apart) * per_time + odd_dates * len(plan.jumps)
-    living = cohorts * min(oldest / (span + kept_apart), 1)
+    living = cohorts * min(oldest / (span + kept_apart + step), 1)
     return cohorts, (living + _OVERHEAD) * plan.substeps * (span / step + odd_dates)
 
 

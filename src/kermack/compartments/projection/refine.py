@@ -15,7 +15,7 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack.compartments.projection.march import March, last_age, most_cohorts, require_room, size_of
-from kermack.compartments.projection.plan import Plan
+from kermack.compartments.projection.plan import Plan, offsets
 from kermack.compartments.projection.start import Start
 from kermack.numerics.extrapolation import Arrays, Richardson
 
@@ -24,9 +24,11 @@ _POWERS_WITH_FEEDBACK = (2, 3, 4)  # but the explicit midpoint rule is not
 _MOST_WORK = 2e9  # substeps of one cohort in one run: about half a minute (arbitrary)
 _MOST_GAIN = 256  # by which a halving is trusted to cut the change in the answer, with everything on the grid
 _MOST_ERRATIC_GAIN = 16  # and otherwise
+_LEAST_GAIN = 4  # that of a second-order method without extrapolation
 _MOST_CORRECTION = 1.0  # to a logarithm; a larger one comes from runs too coarse to extrapolate (arbitrary)
 _TINY = 1e-290  # below this, digits are lost to underflow
 _ROUNDING = 4e-16  # of one substep. It adds up like a random walk at best, and in proportion at worst
+_AMPLIFIED = 1e4  # a change that stops falling within this many times the rounding is rounding (arbitrary)
 FAINT = 0.01  # a class's share is judged against this much of the share at all ages, if that is more (arbitrary)
 
 Question = Callable[[Arrays], Arrays]
@@ -58,6 +60,8 @@ class Runs:
         forces = [force.process for force in plan.forces]
         feeds_back = any(name in other.by for p in forces for name in (p.source, p.target) for other in forces)
         tableau = Richardson(_POWERS_WITH_FEEDBACK if feeds_back else _POWERS, lambda new, old: 0.0)
+        asked = np.append(self.reports, self.classes[np.isfinite(self.classes)])
+        on_grid = plan.is_regular and len(offsets(asked, self.step, plan.close)) == 1
         best: Arrays = {}
         level, change = 0, math.inf
         while True:
@@ -69,13 +73,16 @@ class Runs:
             previous, best = best, _restored(finest, tableau)
             earlier, change = change, distance(best, previous) if level else math.inf
             # Two results may agree by chance, if the error is erratic or if few numbers are compared.
-            is_regular = plan.is_regular and len(next(iter(finest.values()))) > 1
+            is_regular = on_grid and len(next(iter(finest.values()))) > 1
             error = max(change, earlier / (_MOST_GAIN if is_regular else _MOST_ERRATIC_GAIN))
+            if is_regular and change < earlier / _MOST_ERRATIC_GAIN:
+                error /= _LEAST_GAIN  # the change is the error of the previous answer, and extrapolation is working
             level += 1
             rounding = _ROUNDING * plan.substeps * span / step
             cohorts, work = size_of(plan, step / 2, span, oldest)
             too_dear = level >= 3 and (step <= shortest or work > _MOST_WORK or cohorts > most_cohorts(plan))
-            if error <= max(rtol - rounding, rounding) or too_dear:
+            stalled = earlier <= change < _AMPLIFIED * rounding
+            if error <= max(rtol - rounding, rounding) or too_dear or stalled:
                 return Answer(best, error + rounding, step)
 
     def grouping(self, edges: Array) -> Callable[[Array], Array] | None:

@@ -77,7 +77,10 @@ class Projection:
         self.dates = tuple(sorted(date for date in held if plan.t_start <= date <= t_end))
 
     def at(self, t: float) -> AgeProfile:
-        """The state at any time. It can be the `start` of another run."""
+        """The state at any time. It can be the `start` of another run.
+
+        Its counts, shares and flows are held to `rtol`. Its densities at single ages are interpolated, and are not.
+        """
         t, close = check.number("t", t, low=-check.HUGE), self._counts.plan.close
         if not self.t[0] - close <= t <= self.t[-1] + close:
             raise ModelError(f"t={t:g} is outside this projection, which runs from {self.t[0]:g} to {self.t[-1]:g}")

@@ -1,7 +1,8 @@
 """One time of a projection, as an `AgeProfile`.
 
 Its counts, shares and flows are asked of the projection, so they have its accuracy. Its densities are parabolas through
-the counts in narrow cohorts, and are found only when they are first needed.
+the counts in narrow cohorts, found when they are first needed. They are not held to `rtol`: a layer thinner than those
+cohorts, such as that just after birth, has the right number of people but only roughly the right shape.
 """
 
 import math
@@ -20,6 +21,7 @@ from kermack.compartments.description import Description
 from kermack.compartments.processes import Campaign, Infection, as_span
 from kermack.compartments.profile import AgeProfile, Names
 from kermack.compartments.projection.counts import Counts
+from kermack.compartments.projection.march import size_of
 from kermack.compartments.projection.plan import distinct
 from kermack.compartments.projection.refine import FAINT, Runs, relative
 from kermack.compartments.sweep import force_at
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LIFETIMES = 12.0  # mean lives for which an open class is followed by age; fewer than 1e-5 of people are older
+_CHEAP = 1e8  # substeps of one cohort: about a second, which narrower cells are worth (arbitrary)
 _MOST_CELLS = 2000  # over that span (arbitrary)
 
 
@@ -112,7 +115,9 @@ class Snapshot(AgeProfile):
         """The densities up to an age, and where they jump. An open class after it is spread evenly over one piece."""
         counts, plan, elapsed = self._counts, self._counts.plan, self._elapsed
         oldest = max(oldest, plan.jumps[-1])
-        step = min(plan.step, 4 * counts.whole.step)
+        step = min(plan.step, 4 * counts.whole.step)  # the three runs that extrapolation needs then cost nothing more
+        while step > counts.whole.step / 2 and size_of(plan, step / 8, elapsed, oldest)[1] < _CHEAP:
+            step /= 2
         width = step * max(math.ceil(least_width / step), 1)
 
         # Densities jump at the ages at which rates do, and along the cohorts that passed those ages on a date.
