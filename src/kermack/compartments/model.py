@@ -125,7 +125,7 @@ class CompartmentModel(Description, Model):
         Args:
             t_end: When to stop.
             start: A state of any model with the same ages, or a dict of the shares in some compartments. By default
-                the endemic state under the rates of `t_start`.
+                the endemic state, if there is one and only campaigns change in time.
             t_start: When to begin.
             rtol: The relative error to reach.
         """
