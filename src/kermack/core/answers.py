@@ -46,11 +46,13 @@ class NumbersByRoute(Answer):
     Attributes:
         growth_rate: None if it could not be found.
         elasticities: On request, the symbol of one number, and its elasticity to each process.
+        averaged: For a periodic model, the numbers of the steady model with each factor's mean, by symbol.
     """
 
     numbers: Mapping[str, RouteNumber]
     growth_rate: float | None
     elasticities: tuple[str, Mapping[str, float]] | None = None
+    averaged: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,15 +99,26 @@ class Run(Answer):
 
 @dataclass(frozen=True, kw_only=True)
 class ClosedRun(Run):
-    """To `simulate`, for an epidemic that ends. `final` is None if the final size could not be found."""
+    """To `simulate`, for an epidemic that ends.
+
+    Attributes:
+        final: None if the final size could not be found.
+        peaks: Each group's own peak of incidence, by name, if there are groups.
+        vaccinated: How many were vaccinated by the end of the run, if the model vaccinates.
+    """
 
     cases: float
     final: AttackRates | None
+    peaks: "Mapping[str, Peak] | None" = None
+    vaccinated: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class OpenRun(Run):
-    """To `simulate`, for a population that is renewed: its last state, and the equilibrium, under the same names."""
+    """To `simulate`, for a population that is renewed: its last state, and the equilibrium, under the same names.
+
+    The equilibrium is empty if the model has none, as when its contacts vary in time.
+    """
 
     last: Mapping[str, float]
     equilibrium: Mapping[str, float]

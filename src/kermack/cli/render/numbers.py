@@ -18,12 +18,18 @@ def by_route(answer: NumbersByRoute, time_unit: str) -> Rendered:
     reasons = []
     for name, number in answer.numbers.items():
         counts = "all routes" if name == "R0" else ", ".join(number.routes)
-        rows.append((name, _right_digits(number), f"{number.error:.0e}" if number.error else "", counts))
+        beside = [_averaged(answer.averaged.get(name))] if answer.averaged else []
+        rows.append((name, _right_digits(number), f"{number.error:.0e}" if number.error else "", *beside, counts))
         if number.reason:
             reasons.append(f"{name} is {number.reason}." if number.value else f"{name} is 0: {number.reason}.")
-    lines = [*table(("", "value", "error", "counts"), rows), "", _meaning(answer.numbers), *reasons]
+    header = ("", "value", "error", *(["averaged model"] if answer.averaged else []), "counts")
+    lines = [*table(header, rows), "", _meaning(answer.numbers), *reasons]
     lines += _growth(answer.growth_rate, time_unit)
     results: dict[str, Any] = {name: asdict(number) for name, number in answer.numbers.items()}
+    if answer.averaged:
+        lines.append(_about_averaging(answer.numbers["R0"].value, answer.averaged["R0"]))
+        for name, value in answer.averaged.items():
+            results[name]["averaged"] = value
     if answer.elasticities:
         name, values = answer.elasticities
         results[name]["elasticities"] = values
@@ -68,6 +74,15 @@ def _right_digits(number: RouteNumber) -> str:
         return f"{number.value:.{_MOST_DIGITS}g}"
     digits = min(max(int(math.log10(number.value / number.error)), _FEWEST_DIGITS), _MOST_DIGITS)
     return f"{number.value:#.{digits}g}"
+
+
+def _averaged(value: float | None) -> str:
+    return "" if value is None else "unbounded" if math.isinf(value) else f"{value:.6g}"
+
+
+def _about_averaging(r0: float, averaged: float) -> str:
+    verdict = "Here it is on the wrong side of 1." if (r0 - 1) * (averaged - 1) < 0 else "It is for comparison only."
+    return f"The averaged model has each factor's mean in place of the seasons. {verdict}"
 
 
 def _meaning(numbers: Mapping[str, RouteNumber]) -> str:

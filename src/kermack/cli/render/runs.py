@@ -28,28 +28,44 @@ def closed_run(answer: ClosedRun, time_unit: str) -> Rendered:
         ("peak", _peak(answer, 5, time_unit) + rising),
         (f"new cases by t = {t_end:g}", people(answer.cases)),
     ]
+    if answer.vaccinated is not None:
+        rows.append((f"vaccinated by t = {t_end:g}", people(answer.vaccinated)))
     if final:
         left = people(np.sum(final.susceptible))
         rows.append(("final size", f"{100 * final.overall_attack_rate:.6g}% infected, {left} still susceptible"))
-    results = {
+    results: dict[str, Any] = {
         "R0": answer.r0,
         "peak": answer.peak._asdict(),
         "cases": answer.cases,
         "final_size": _by_group(final) if final else None,
         "error": answer.error,
     }
-    return table(("", ""), [*rows, ("method", _method(answer))]), results
+    if answer.vaccinated is not None:
+        results["vaccinated"] = answer.vaccinated
+    lines = table(("", ""), [*rows, ("method", _method(answer))])
+    if answer.peaks:
+        results["peaks"] = {name: peak._asdict() for name, peak in answer.peaks.items()}
+        cells = (
+            (name, people(height), duration(time, 5, time_unit) + (", and still rising" if time == t_end else ""))
+            for name, (time, height) in answer.peaks.items()
+        )
+        lines += ["", *table(("group", f"peak of new cases {per_time(time_unit)}", "at t ="), cells)]
+    return lines, results
 
 
 def open_run(answer: OpenRun, time_unit: str) -> Rendered:
     rows = [("R0", f"{answer.r0:.6g}"), ("peak", _peak(answer, 6, time_unit)), ("method", _method(answer))]
-    states = ((name, f"{value:.8g}", f"{answer.equilibrium[name]:.8g}") for name, value in answer.last.items())
-    lines = [*table(("", ""), rows), "", *table(("", f"at t = {answer.method['t_end']:g}", "equilibrium"), states)]
+    columns = {f"at t = {answer.method['t_end']:g}": answer.last}
+    if answer.equilibrium:
+        columns["equilibrium"] = answer.equilibrium
+    states = ((name, *(f"{x[name]:.8g}" if name in x else "" for x in columns.values())) for name in answer.last)
+    lines = [*table(("", ""), rows), "", *table(("", *columns), states)]
     return lines, {
         "R0": answer.r0,
         "peak": answer.peak._asdict(),
         "last": answer.last,
         "equilibrium": answer.equilibrium,
+        "error": answer.error,
     }
 
 
