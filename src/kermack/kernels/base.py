@@ -14,7 +14,7 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack._lazy import plots
-from kermack.kernels.profile import JUST_BEYOND, Profile
+from kermack.kernels.profile import JUST_BEFORE, JUST_BEYOND, MAX_EXPONENT, Profile
 from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.quadrature.pieces import Pieces
 
@@ -145,9 +145,21 @@ class Kernel(ABC):
         return ((1.0, self),)
 
     @property
+    def _atoms(self) -> tuple[tuple[float, float], ...]:
+        """The age and the mass of each fixed delay. `_density` leaves them out, and all else includes them."""
+        return tuple((part.at, weight) for weight, part in self._terms if isinstance(part, Dirac))
+
+    @property
     def _atom(self) -> float:
         """The mass at age 0 exactly."""
-        return 0.0
+        return sum((mass for age, mass in self._atoms if age == 0), 0.0)
+
+    @cached_property
+    def _without_atoms(self) -> "Kernel":
+        """The part that has a density."""
+        if not self._atoms:
+            return self
+        return Mixture(tuple((weight, part) for weight, part in self._terms if not isinstance(part, Dirac)))
 
     @cached_property
     def _profile(self) -> Profile:
@@ -230,10 +242,6 @@ class Mixture(Kernel):
     def _terms(self) -> tuple[tuple[float, Kernel], ...]:
         return tuple(term for term in self.terms if term[0])
 
-    @property
-    def _atom(self) -> float:
-        return sum(weight * part._atom for weight, part in self._terms)
-
     def __repr__(self) -> str:
         return (
             " + ".join(repr(part) if weight == 1 else f"{weight:.6g} * {part!r}" for weight, part in self.terms) or "0"
@@ -245,29 +253,46 @@ ZERO = Mixture(())
 
 @dataclass(frozen=True)
 class Dirac(Kernel):
-    """All of the mass at age 0: a memory of the present alone. As a function it is zero.
+    """All of the mass at one age: a fixed delay, or at age 0 a memory of the present alone. As a function it is zero.
 
-    >>> float(Dirac().laplace(3.0))
-    1.0
+    >>> k = 0.75 * Dirac(1) + 0.25 * Dirac(2)
+    >>> k.mean, k.survival([0.5, 1, 2]).tolist()
+    (1.25, [1.0, 0.25, 0.0])
     """
 
+    at: float = 0.0
     integral = 1.0
-    mean = 0.0
-    _atom = 1.0
-    _abscissa = -math.inf
+
+    def __post_init__(self) -> None:
+        check.store(self, at=check.number("at", self.at))
+
+    @property
+    def mean(self) -> float:
+        return self.at
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        return (self.at,) if self.at else ()
+
+    @property
+    def _abscissa(self) -> float:
+        return -MAX_EXPONENT / self.at if self.at else -math.inf  # where exp(-w at) would overflow
 
     @property
     def _knots(self) -> Array:
-        return np.array([0.0, 1.0])
+        return np.array([0.0, self.at or 1.0])
 
     def _density(self, t: Array) -> Array:
         return np.zeros(len(t))
 
     def _cumulative(self, t: Array) -> Array:
-        return np.ones(len(t))
+        return np.where(t >= self.at * JUST_BEFORE, 1.0, 0.0)
 
     def _survival(self, t: Array) -> Array:
-        return np.zeros(len(t))
+        return 1 - self._cumulative(t)
 
     def _laplace(self, w: Array) -> Array:
-        return np.ones(len(w), dtype=complex)
+        return np.exp(-w * self.at)
+
+    def __repr__(self) -> str:
+        return f"Dirac({self.at:g})" if self.at else "Dirac()"

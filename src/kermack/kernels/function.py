@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from kermack import _checks as check
-from kermack._checks import EPS, Array
+from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, warn
 from kermack.kernels.base import Kernel
 from kermack.kernels.linear import PiecewiseLinear
-from kermack.kernels.profile import JUST_BEYOND, NEGLIGIBLE_TAIL, Profile
+from kermack.kernels.profile import JUST_BEFORE, JUST_BEYOND, NEGLIGIBLE_TAIL, Profile
 from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import spread
 from kermack.quadrature.pieces import Pieces
@@ -30,7 +30,6 @@ _WIDE = _OFFSET * 2.0 ** np.arange(-60, 70, 1 / _PER_OCTAVE)
 _SCAN = np.union1d(_WIDE, _OFFSET * 2.0 ** np.arange(-4, 14, 1 / 512))
 _ROUNDING = 1e-13  # of a kernel's typical value: what a difference such as 1 - cdf may leave in place of zero
 _LOST_MASS = 0.02  # arbitrary, and the same as for a table of masses
-_JUST_BEFORE = 1 - 4 * EPS  # a grid point may fall a few roundings short of the end that it stands for
 _OVERFLOW = 1e250  # leaves room to multiply a value by the square of any age of the scan
 
 # The thresholds below are arbitrary.
@@ -65,6 +64,7 @@ class Function(Kernel):
     def __init__(self, f: Callable[..., Any], breakpoints: Sequence[float] = (), support: float = math.inf) -> None:
         if not callable(f):
             raise ModelError(f"Function needs a function of age, not {f!r}")
+        require_density("Function", f)
         self._f = f
         self._end = check.limit("support", support, 1 / check.HUGE)
         declared = np.append(check.array("breakpoints", breakpoints, ndim=1), self._end)
@@ -93,7 +93,7 @@ class Function(Kernel):
         return self._table.edges
 
     def _density(self, t: Array) -> Array:
-        inside = (t > 0) & (t < self._end * _JUST_BEFORE)
+        inside = (t > 0) & (t < self._end * JUST_BEFORE)
         if inside.all():
             return self._checked(t, check.on_arrays("the kernel", self._f, t))
         values = np.zeros(len(t))
@@ -201,20 +201,32 @@ def _typical(t: Array, values: Array) -> float:
     return float(values[weights.argmax()]) if weights.any() else 0.0
 
 
-def as_kernel(name: str, given: Any, *, atom: bool = False) -> Kernel:
-    """Whatever stands for a kernel, as one. Only a memory may have an `atom` at age 0."""
+def as_kernel(name: str, given: Any, *, atom: bool = False, delay: bool = False) -> Kernel:
+    """Whatever stands for a kernel, as one. `atom` allows a `Dirac` at age 0, and `delay` one at any age."""
     try:
         kernel = _convert(given)
     except (ModelError, ConvergenceError) as error:
         raise type(error)(f"{name}: {error}") from error.__cause__
-    if kernel._atom and not atom:
-        raise ModelError(f"{name} cannot be a Dirac kernel, which serves as a memory only")
+    if not delay:
+        require_density(name, kernel, atom=atom)
     if is_distribution(given) and kernel.integral < 1 - _LOST_MASS:
         warn(
             f"{name}: the mass of {kernel!r} at positive ages adds up to {kernel.integral:.4g}, not 1. "
             "It is not rescaled: to keep all of the mass, truncate the distribution at 0."
         )
     return kernel
+
+
+def require_density(name: str, given: Any, *, atom: bool = False) -> None:
+    """Refuse a `Dirac` where a kernel is read by its values, which leave that mass out. `atom` allows one at age 0."""
+    for age, _ in given._atoms if isinstance(given, Kernel) else ():
+        if age:
+            raise ModelError(
+                f"{name} cannot hold the fixed delay Dirac({age:g}), as it needs a value at each age. Spread the mass, "
+                f"as in Uniform({0.9 * age:g}, {1.1 * age:g}); or, for a period of that length, use Uniform(0, {age:g})"
+            )
+        if not atom:
+            raise ModelError(f"{name} cannot hold Dirac(), as it needs a value at each age: that is for a memory only")
 
 
 def is_distribution(given: Any) -> bool:

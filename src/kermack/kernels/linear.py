@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack import _checks as check
-from kermack._checks import EPS, Array
+from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.kernels.base import Kernel
-from kermack.kernels.profile import MAX_EXPONENT
+from kermack.kernels.profile import JUST_BEFORE, MAX_EXPONENT
 from kermack.quadrature.chebyshev import gauss
 
-_JUST_BEFORE = 1 - 4 * EPS  # a grid point such as 70 * 0.1 may fall a rounding short of the edge that it stands for
 _CANCELS = 0.5  # |w| * width below which the closed form of the transform loses digits
 _GAUSS_POINTS = 6  # integrate to rounding below that
 _LEAST_WIDTH = 1e-12  # of a density, relative to its age; arbitrary
@@ -55,13 +54,13 @@ class PiecewiseLinear(Kernel):
 
     def _place(self, t: Array) -> tuple[Array, Array]:
         """The cell of each age, and the share of that cell that lies before it."""
-        cell = np.searchsorted(self._edges * _JUST_BEFORE, t, side="right") - 1
+        cell = np.searchsorted(self._edges * JUST_BEFORE, t, side="right") - 1
         inside = np.clip(cell, 0, len(self._widths) - 1)
         return cell, np.clip((t - self._edges[inside]) / self._widths[inside], 0, 1)
 
     def _density(self, t: Array) -> Array:
         values = np.zeros(len(t))
-        on = np.flatnonzero((t >= self._edges[0] * _JUST_BEFORE) & (t < self._edges[-1] * _JUST_BEFORE))
+        on = np.flatnonzero((t >= self._edges[0] * JUST_BEFORE) & (t < self._edges[-1] * JUST_BEFORE))
         cell, x = self._place(t[on])
         values[on] = self._left[cell] * (1 - x) + self._right[cell] * x
         return values

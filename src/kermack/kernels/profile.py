@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kermack._checks import Array
+from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError
 from kermack.quadrature.chebyshev import merge_edges
 from kermack.quadrature.pieces import Pieces
@@ -20,6 +20,7 @@ from kermack.quadrature.resolve import Resolution, UnresolvedError, resolve
 UNDERFLOW = 1e-280  # values below this are close to losing digits
 NEGLIGIBLE_TAIL = 1e-17  # a share of the mass that is lost in rounding
 MAX_EXPONENT = 600  # exp overflows at 709; the margin is arbitrary
+JUST_BEFORE = 1 - 4 * EPS  # a grid point such as 70 * 0.1 may fall a rounding short of the age that it stands for
 JUST_BEYOND = 1.001  # times the end of a kernel: the age of a sample that shows it to be zero; arbitrary
 _TINY = 1e-300  # keeps a division finite
 _MASS_FLOOR = 1e-16  # of the mass: an error on a cell that is lost in rounding
