@@ -1,9 +1,12 @@
 """Dependence on calendar time. It is always a separate factor, `over_time=`, and never a second argument of a rate."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack import _checks as check
 from kermack._checks import Array
@@ -13,6 +16,10 @@ from kermack.kernels.steps import Steps
 Factor: TypeAlias = float | Steps | Callable[..., Any]
 
 _ROUNDING = 4 * check.EPS  # of a factor such as 1 + cos(t), which touches 0
+_PHASES = (np.arange(1024) + math.sqrt(2) - 1) / 1024  # shares of a period, off the round ones (arbitrary)
+_LATER_PERIODS = (1, 2, 3, 10, 101)  # in which a function is held against its first (arbitrary)
+_SAME_FACTOR = 1e-8  # of its largest value: far above the rounding of a time in those periods
+_NUDGE = 1e-12  # of a period: a few such roundings
 
 
 def as_factor(name: str, given: Any) -> Factor:
@@ -52,6 +59,61 @@ def constant(factor: Factor | None) -> float:
     return 1.0 if factor is None else factor
 
 
-def known_dates(factor: Factor | None) -> Array:
-    """The times at which the factor says that it jumps."""
-    return np.array(getattr(factor, "breakpoints", ()), dtype=float)
+def known_dates(factor: Factor | None, start: float = 0.0, end: float | None = None) -> Array:
+    """The times at which the factor says that it jumps. One that repeats gives those from `start` to `end`."""
+    dates = np.array(getattr(factor, "breakpoints", ()), dtype=float)
+    if not isinstance(factor, Repeated) or end is None:
+        return dates
+    periods = np.arange(math.floor(start / factor.period), math.floor(end / factor.period) + 1)
+    dates = (factor.period * periods[:, None] + dates).ravel()
+    return dates[(dates >= start) & (dates <= end)]
+
+
+@dataclass(frozen=True, eq=False)
+class Repeated:
+    """A factor that is read on [0, period) and repeated."""
+
+    name: str
+    factor: Factor
+    period: float
+
+    def __call__(self, times: ArrayLike) -> Array:
+        phase = np.mod(np.asarray(times, dtype=float), self.period)
+        return factor_at(self.name, self.factor, np.where(phase < self.period, phase, 0.0))
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        """The known jumps within [0, period)."""
+        dates = known_dates(self.factor)
+        inside = dates[(dates > 0) & (dates < self.period)]
+        return (0.0, *inside.tolist()) if dates.size else ()
+
+
+def periodic(name: str, factor: Any, period: float) -> Factor:
+    """The factor read on [0, period) and repeated. One that is negative, or does not repeat, is refused."""
+    factor = as_factor(name, factor.factor if isinstance(factor, Repeated) else factor)
+    if not varies(factor):
+        return factor
+    repeated = Repeated(name, factor, check.positive("period", period))
+    times = repeated.period * _PHASES
+    size = repeated(times).max()
+    if isinstance(factor, Steps):  # they need give one period only, but any more must agree with it
+        dates = known_dates(factor)
+        times = np.concatenate([(dates[:-1] + dates[1:]) / 2, dates[0] + np.ptp(dates) * _PHASES])
+        if dates[-1] > period and factor.edges[-1] == math.inf:
+            times = np.append(times, dates[-1] + period * _PHASES)
+        times = np.sort(times)
+    else:
+        times = (times + period * np.array(_LATER_PERIODS)[:, None]).ravel()
+    given, expected = factor_at(name, factor, times), repeated(times)
+    differs = np.abs(given - expected) > _SAME_FACTOR * size
+    if differs.any():  # unless rounding put the two times on either side of a jump
+        for side in (-_NUDGE, _NUDGE):
+            differs &= np.abs(given - repeated(times + side * period)) > _SAME_FACTOR * size
+    if differs.any():
+        at = np.argmax(differs)
+        raise ModelError(
+            f"{name} does not have the period {period:g}: it is {given[at]:.10g} at time {times[at]:.6g}, but "
+            f"{expected[at]:.10g} at time {times[at] % period:.6g}. Correct the period, or the factor"
+        )
+    return repeated
