@@ -1,22 +1,28 @@
 """Stability of an equilibrium, from the roots of its characteristic equation.
 
-    (D(w) + mu) (1 - R a(w) (1 + c k(w))) + beta F = 0
+    (D(w) + mu + nu (1 - V(w))) (1 - R a(w) (1 + c k(w))) + beta F (1 - W(w)) = 0
 
-a and k are the transforms of infectivity and memory, scaled to 1 at w = 0, and D(w) is w, or (1 - z) / h
-for the scheme. R is 1 at the endemic equilibrium. At the disease-free one it is R0, and c = F = 0.
+a and k are the transforms of infectivity and memory, scaled to 1 at w = 0. W and V are those of immunity and
+protection among survivors. D(w) is w, or (1 - z) / h for the scheme. R is 1 at the endemic equilibrium. At the
+disease-free one it is the effective reproduction number, c = F = 0, and only the second factor is kept.
 
-Bounds on a and k give a rectangle that holds every root right of a line, and `numerics.roots` searches it.
+If all who leave the susceptibles return, D + mu divides the equation. Its root changes the number of people, and so
+is no perturbation of this population. It is divided out.
+
+Bounds on the transforms give a rectangle that holds every root right of a line, and `numerics.roots` searches it.
 """
 
 import math
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ConvergenceError
 from kermack.core.stability import Stability
-from kermack.dynamics.endemic.transforms import Transforms
+from kermack.dynamics.endemic.absence import Absence, Supply
+from kermack.dynamics.endemic.transforms import Lags, Transforms
 from kermack.numerics.contour import Bounds
 from kermack.numerics.roots import Problem, rightmost
 
@@ -44,46 +50,98 @@ _SIGN_TOLERANCE, _SHAPE_TOLERANCE = 1e-12, 1e-6
 _LONGEST_MEAN = 1e100  # stands for an infinite mean
 
 
-@np.errstate(all="ignore")  # trial points may overflow; a value that counts is checked where it is used
-def analyse(transforms: Transforms, mu: float, number: float, feedback: float, error: float, force: float) -> Stability:
-    """The verdict for R = `number`, c = `feedback` (known to within `error`) and beta F = `force`."""
-    step, remembers = transforms.step, feedback != 0
+@dataclass(frozen=True)
+class Linearised:
+    """The characteristic function for R = `number`, beta F = `force` and c = `feedback`, known to within `error`."""
 
-    def characteristic(w: Array) -> Array:
-        loop = number * transforms.infectivity(w)
-        if remembers:
-            loop = loop * (1 + feedback * transforms.memory(w))
-        if not force:
+    transforms: Transforms
+    supply: Supply
+    number: float
+    force: float = 0.0
+    feedback: float = 0.0
+    error: float = 0.0
+
+    def __call__(self, w: Array) -> Array:
+        transforms, supply = self.transforms, self.supply
+        loop = self.number * transforms.infectivity(w)
+        if self.feedback:
+            loop = loop * (1 + self.feedback * transforms.memory(w))
+        if not self.force:
             return 1 - loop
-        return (transforms.derivative(w) + mu) * (1 - loop) + force
+        if supply.all_return:
+            vaccinated = supply.vaccination * supply.vaccinated.away(w) if supply.vaccination else 0
+            return (1 + vaccinated) * (1 - loop) + self.force * supply.infected.away(w)
+        vaccinated = supply.vaccination * (1 - supply.vaccinated.back(w)) if supply.vaccination else 0
+        leaving = transforms.derivative(w) + supply.mortality + vaccinated
+        return leaving * (1 - loop) + self.force * (1 - supply.infected.back(w))
 
-    @cache
-    def bounds(x: float) -> Bounds:
-        """A root needs R |a| (1 + |c k|) + beta F / |D + mu| >= 1, which fails at high frequencies."""
-        frequencies = slowest * _FREQUENCY_RATIO ** np.arange(_FREQUENCIES + _PER_OCTAVE * octaves)
-        effective = np.sin(np.minimum(frequencies * step, math.pi / 2)) / step if step else frequencies
-        a, k, lags = transforms.envelopes(x, effective, remembers)
-        clear = number * a * (1 + abs(feedback) * k) + force / effective < _CLEAR_ABOVE
-        height = float(frequencies[clear.argmax()]) if clear.any() else math.inf
-        spacing, coarse = (_PHASE_STEP / max(lag + (step or 0), _TINY) for lag in lags)
-        return Bounds(min(height, ceiling), spacing, coarse)
+    @property
+    def absences(self) -> tuple[Absence, ...]:
+        """Those that the function depends on."""
+        return self.supply.absences if self.force else ()
 
-    # The scheme's roots repeat with the period 2 pi / h. Go a little past z < 0, where one may lie.
-    ceiling = _PAST_NYQUIST * math.pi / step if step else math.inf
-    longest = transforms.envelopes(0.0, np.ones(1), remembers)[2].longest
-    slowest = _SLOWEST / longest
-    octaves = math.ceil(math.log2(1 + mu * longest))  # by which a heavy tail outlasts a lifetime
-    # For Re w >= 0 the term in beta F only helps, and the transforms are largest on the real axis.
-    x = slowest * 2.0 ** np.arange(_FIRST_OCTAVE, _LAST_OCTAVE + octaves) + 0j
-    gain = number * transforms.infectivity(x).real * (1 + abs(feedback) * transforms.memory(x).real)
-    clear = gain < _CLEAR_RIGHT
-    if not clear.any():
-        raise ConvergenceError("the growth rate is too large to bound: check the units of the kernels")
-    right = float(x[clear.argmax()].real)
-    upper, line = rightmost(Problem(characteristic, transforms.floor(remembers), right, bounds, ceiling))
+    @cached_property
+    def longest(self) -> float:
+        """The longest lag."""
+        return self._gain(0.0, np.ones(1))[1].longest
 
+    @property
+    def slowest(self) -> float:
+        return _SLOWEST / self.longest
+
+    def problem(self) -> Problem:
+        step = self.transforms.step
+        # The scheme's roots repeat with the period 2 pi / h. Go a little past z < 0, where one may lie.
+        ceiling = _PAST_NYQUIST * math.pi / step if step else math.inf
+        octaves = math.ceil(math.log2(1 + self.supply.mortality * self.longest))  # by which a tail outlasts a lifetime
+
+        @cache
+        def bounds(x: float) -> Bounds:
+            frequencies = self.slowest * _FREQUENCY_RATIO ** np.arange(_FREQUENCIES + _PER_OCTAVE * octaves)
+            effective = np.sin(np.minimum(frequencies * step, math.pi / 2)) / step if step else frequencies
+            gain, lags = self._gain(x, effective)
+            clear = gain < _CLEAR_ABOVE
+            height = float(frequencies[clear.argmax()]) if clear.any() else math.inf
+            spacing, coarse = (_PHASE_STEP / max(lag + (step or 0), _TINY) for lag in lags)
+            return Bounds(min(height, ceiling), spacing, coarse)
+
+        floor = max([self.transforms.floor(self.feedback != 0), *(absence.floor for absence in self.absences)])
+        return Problem(self, min(floor, 0.0), self._right(octaves), bounds, ceiling, combs=bool(self.absences))
+
+    def _gain(self, x: float, frequencies: Array) -> tuple[Array, Lags]:
+        """A bound on R |a| (1 + |c k|) + beta F (1 + |W|) / (|D| - nu |V|), which is at least 1 at a root."""
+        a, k, lags = self.transforms.envelopes(x, frequencies, self.feedback != 0)
+        depletion, leaving = np.full(len(a), self.force), frequencies
+        for absence in self.absences:
+            back, own_lags = absence.envelope(x, frequencies)
+            lags = lags.including(own_lags)
+            if absence is self.supply.infected:
+                depletion *= 1 + back
+            else:
+                leaving = np.maximum(frequencies - self.supply.vaccination * back, 0)
+        return self.number * a * (1 + abs(self.feedback) * k) + depletion / leaving, lags
+
+    def _right(self, octaves: int) -> float:
+        """A line with no root to its right. For Re w >= 0 depletion only damps, but for those who return from it."""
+        transforms = self.transforms
+        x = self.slowest * 2.0 ** np.arange(_FIRST_OCTAVE, _LAST_OCTAVE + octaves) + 0j  # where transforms are largest
+        gain = self.number * transforms.infectivity(x).real * (1 + abs(self.feedback) * transforms.memory(x).real)
+        gain += self.force * self.supply.infected.back(x).real / (transforms.derivative(x).real + self.supply.mortality)
+        clear = gain < _CLEAR_RIGHT
+        if not clear.any():
+            raise ConvergenceError("the growth rate is too large to bound: check the units of the kernels")
+        return float(x[clear.argmax()].real)
+
+
+@np.errstate(all="ignore")  # trial points may overflow; a value that counts is checked where it is used
+def judge(equation: Linearised) -> Stability:
+    """The roots, and their verdict."""
+    step, problem = equation.transforms.step, equation.problem()
+    upper, line = rightmost(problem)
     roots = _with_conjugates(upper, step)
-    margin = (_MARGIN + _MARGIN_PER_ERROR * error) * np.abs(roots) + _MARGIN_AT_ZERO * bounds(0.0).spacing
+    margin = (_MARGIN + _MARGIN_PER_ERROR * equation.error) * np.abs(roots) + _MARGIN_AT_ZERO * problem.bounds(
+        0.0
+    ).spacing
     unstable = int(np.sum(roots.real > margin))
     if unstable:
         verdict = "unstable"
@@ -91,10 +149,9 @@ def analyse(transforms: Transforms, mu: float, number: float, feedback: float, e
         verdict = "marginal"
     else:
         verdict = "stable"
-    conditions = _conditions(transforms, feedback, slowest) if force else {"below threshold": number < 1}
     growth = float(roots[0].real) if roots.size else line + 0.0  # not -0
-    at = "endemic" if force else "disease-free"
-    return Stability(verdict, at, unstable, growth, roots, line, conditions, step or 0.0)
+    at = "endemic" if equation.force else "disease-free"
+    return Stability(verdict, at, unstable, growth, roots, line, _conditions(equation), step or 0.0)
 
 
 def _with_conjugates(upper: Array, step: float | None) -> Array:
@@ -110,8 +167,13 @@ def _with_conjugates(upper: Array, step: float | None) -> Array:
     return np.array(roots, dtype=complex)
 
 
-def _conditions(transforms: Transforms, feedback: float, slowest: float) -> dict[str, bool]:
+def _conditions(equation: Linearised) -> dict[str, bool]:
     """The sufficient conditions of Buonomo, Messina, Panico and Vecchio. At a step, only the last is a theorem."""
+    if not equation.force:
+        return {"below threshold": equation.number < 1}
+    if equation.absences:  # the theorems are for lifelong immunity
+        return {}
+    transforms, feedback, slowest = equation.transforms, equation.feedback, equation.slowest
     instant, weak = transforms.atom == 1, feedback >= _LEAST_FEEDBACK
     conditions = {}
     if transforms.step is None:
@@ -124,3 +186,9 @@ def _conditions(transforms: Transforms, feedback: float, slowest: float) -> dict
         conditions["instant memory, positive definite infectivity"] = definite
         conditions["exponential memory, feedback >= -2"] = exponential and weak
     return conditions | {"instant memory, feedback >= -2": instant and weak}
+
+
+def analyse(transforms: Transforms, mu: float, number: float, feedback: float, error: float, force: float) -> Stability:
+    """`judge` with lifelong immunity. Models call `equilibria.Steady.stability` instead."""
+    for_life = Absence(None, mu, transforms.step)
+    return judge(Linearised(transforms, Supply(mu, 0.0, for_life, for_life), number, force, feedback, error))

@@ -36,6 +36,9 @@ class Lags(NamedTuple):
     longest: float  # nearly all of the mass is earlier
     sharp: float  # the last jump, kink or steep flank before that
 
+    def including(self, other: "Lags") -> "Lags":
+        return Lags(*map(max, self, other))
+
 
 class Transforms:
     """`infectivity(w)` is the transform of exp(-mu t) A over its value `mass` at 0; `memory(w)` is 1 at 0 too.
@@ -77,7 +80,7 @@ class Transforms:
     def floor(self, with_memory: bool) -> float:
         """The transforms are reliable to the right of this."""
         if self.step is None:
-            a, k = (max((_reach(part) for _, part in kernel._terms), default=-math.inf) for kernel in self.kernels)
+            a, k = map(reach, self.kernels)
         else:
             a, k = self._grid.reach, self._k.reach
         return min(max(a - self.discount, k if with_memory else -math.inf), 0.0)
@@ -86,20 +89,20 @@ class Transforms:
         """Bounds on both transforms for Re w >= x and |Im w| >= each frequency, and the lags that matter."""
         # The scheme's sum over the infectivity leaves out age 0, and that over the memory does not.
         first_age, first_memory = (None, None) if self.step is None else (self.step / 2, 0.0)
-        a, lag = _envelope(self.kernels[0], x + self.discount, frequencies, first_age)
+        a, lag = envelope(self.kernels[0], x + self.discount, frequencies, first_age)
         if not with_memory or self.atom == 1:
             return a / self.mass, np.ones(len(a)), lag
-        k, remembered = _envelope(self.kernels[1], x, frequencies, first_memory)
+        k, remembered = envelope(self.kernels[1], x, frequencies, first_memory)
         delay = math.exp(-x * (self.step or 0))
-        return a / self.mass, self.atom + self.memory_weight * delay * k, Lags(*map(max, lag, remembered))
+        return a / self.mass, self.atom + self.memory_weight * delay * k, lag.including(remembered)
 
 
-def _reach(kernel: Kernel) -> float:
-    # A tail slower than exponential can still be cut where it is lost in rounding.
-    return kernel._abscissa or kernel._profile.reach
+def reach(kernel: Kernel) -> float:
+    """Where its transform ends. A tail slower than exponential can still be cut where it is lost in rounding."""
+    return max((part._abscissa or part._profile.reach for _, part in kernel._terms), default=-math.inf)
 
 
-def _envelope(kernel: Kernel, x: float, frequencies: Array, first: float | None) -> tuple[Array, Lags]:
+def envelope(kernel: Kernel, x: float, frequencies: Array, first: float | None) -> tuple[Array, Lags]:
     """By parts, a transform is at most the mass before any age, plus the variation after it over the frequency.
 
     A sum over a grid that begins after `first` needs the variation alone.
