@@ -1,6 +1,7 @@
 """The time that people spend away from the susceptibles after an infection or a dose, as transforms."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 from kermack._checks import Array
 from kermack.dynamics.endemic.transforms import Lags, envelope, reach
 from kermack.kernels.base import ZERO, Kernel
+from kermack.kernels.stages import Stages
 
 _ALL_RETURN = 1e-6  # a mass this near to 1 is 1; arbitrary, and the same as for a memory
 _CANCELS = 1e-5  # |w + mu| times the mean: below this, interpolation loses fewer digits than 1 - W does
@@ -59,12 +61,34 @@ class Absence:
         """`back` is reliable to the right of this."""
         return reach(self.kernel) - self.mortality
 
+    @cached_property
+    def _parts(self) -> list[tuple[float, Kernel, Stages | None]]:
+        return [(weight, part, Stages.of(part)) for weight, part in self.kernel._without_atoms._terms]
+
+    @property
+    def poles(self) -> Counter[float]:
+        """The poles of `back` that are known, with their orders."""
+        poles: Counter[float] = Counter()
+        for _, _, stages in self._parts:
+            if stages:
+                poles |= Counter({-rate - self.mortality: order for rate, order in stages.poles.items()})
+        return poles
+
+    @property
+    def floor_past_poles(self) -> float:
+        """To the right of this, `back` is reliable but for its `poles`."""
+        others = (reach(part) for _, part in self.kernel._terms if not Stages.of(part))
+        return max(others, default=-math.inf) - self.mortality
+
     def envelope(self, x: float, frequencies: Array) -> tuple[Array, Lags]:
         """A bound on `back` for Re w >= x and |Im w| >= each frequency, and the lags that matter."""
-        rate, spread = x + self.mortality, self.kernel._without_atoms
+        rate = x + self.mortality
         bound, lags = np.zeros(len(frequencies)), Lags(0.0, 0.0)
-        if spread.integral:
-            bound, lags = envelope(spread, rate, frequencies, None)
+        for weight, part, stages in self._parts:
+            past_pole = stages and rate <= part._abscissa
+            own_bound, own_lags = envelope(part, 0.0 if past_pole else rate, frequencies, None)
+            bound += weight * (stages.bound(rate, frequencies) if stages else own_bound)
+            lags = lags.including(own_lags)
         for age, mass in self.kernel._atoms:
             bound, lags = bound + mass * np.exp(-rate * age), lags.including(Lags(age, age))
         return bound, lags

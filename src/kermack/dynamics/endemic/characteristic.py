@@ -13,7 +13,9 @@ Bounds on the transforms give a rectangle that holds every root right of a line,
 """
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -36,6 +38,8 @@ _PHASE_STEP = 1.5  # radians by which exp(-w lag) may turn between points; under
 _TINY = 1e-300  # avoids a division by 0
 _PAST_NYQUIST = 1.0371  # the top side, over pi / h: clear of a root at z < 0
 _AT_NYQUIST = 1e-8  # a root this near to Im w = pi / h has a real z, and is its own conjugate
+_MOST_POLES = 24  # that are removed, counted with their orders; the product of many more factors could underflow
+_FAR = 2  # times the floor: where a pole is moved to
 
 # A root is too near the axis to call within the sum of three margins. All are arbitrary.
 _MARGIN = 1e-10  # of its modulus
@@ -138,6 +142,9 @@ def judge(equation: Linearised) -> Stability:
     """The roots, and their verdict."""
     step, problem = equation.transforms.step, equation.problem()
     upper, line = rightmost(problem)
+    if not upper.imag.any() and (continued := _past_poles(equation, problem)):
+        with suppress(ConvergenceError, np.linalg.LinAlgError):  # what is known right of the first pole stands
+            upper, line = min((upper, line), rightmost(continued), key=lambda search: search[1])
     roots = _with_conjugates(upper, step)
     margin = (_MARGIN + _MARGIN_PER_ERROR * equation.error) * np.abs(roots) + _MARGIN_AT_ZERO * problem.bounds(
         0.0
@@ -152,6 +159,29 @@ def judge(equation: Linearised) -> Stability:
     growth = float(roots[0].real) if roots.size else line + 0.0  # not -0
     at = "endemic" if equation.force else "disease-free"
     return Stability(verdict, at, unstable, growth, roots, line, _conditions(equation), step or 0.0)
+
+
+def _past_poles(equation: Linearised, problem: Problem) -> Problem | None:
+    """The same roots further left, by analytic continuation; None if that gains nothing.
+
+    Slow waning puts a pole near 0, and the oscillations may lie beyond it. A factor (w - pole) / (w - far) removes it.
+    """
+    poles: Counter[float] = Counter()
+    floor = equation.transforms.floor(equation.feedback != 0)
+    for absence in equation.absences:
+        poles |= absence.poles
+        floor = max(floor, absence.floor_past_poles)
+    removed = sorted((pole for pole in poles.elements() if pole > floor), reverse=True)
+    if len(removed) > _MOST_POLES:
+        floor = removed[_MOST_POLES]
+        removed = [pole for pole in removed if pole > floor]
+    if not removed or floor >= problem.floor:
+        return None
+
+    def without_poles(w: Array) -> Array:
+        return equation(w) * np.prod((w[:, None] - removed) / (w[:, None] - _FAR * floor), axis=1)
+
+    return replace(problem, f=without_poles, floor=floor)
 
 
 def _with_conjugates(upper: Array, step: float | None) -> Array:
