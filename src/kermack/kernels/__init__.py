@@ -1,10 +1,12 @@
 """Functions of age: infectivity profiles, memory kernels and rates.
 
 Each is callable and has `integral`, `mean`, `cumulative(t)`, `survival(t)` and `laplace(w)`. `2.0 * k` scales and
-`k1 + k2` mixes. Wherever a kernel is asked for, a plain function or a frozen SciPy distribution will do.
+`k1 + k2` mixes, while `stages(k1, k2)` is the law of one time after the other. Wherever a kernel is asked for, a plain
+function or a frozen SciPy distribution will do.
 """
 
 from kermack.kernels.base import Dirac, Kernel
+from kermack.kernels.convolution import stages
 from kermack.kernels.distributions import Erlang, Exponential, Gamma, Lognormal, Weibull
 from kermack.kernels.function import Function
 from kermack.kernels.linear import Tabulated, Trapezoid, Uniform
@@ -23,4 +25,5 @@ __all__ = [
     "Trapezoid",
     "Uniform",
     "Weibull",
+    "stages",
 ]
