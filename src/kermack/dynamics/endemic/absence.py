@@ -10,7 +10,7 @@ import numpy as np
 from kermack._checks import Array
 from kermack.dynamics.endemic.transforms import Lags, envelope, reach
 from kermack.kernels.base import ZERO, Kernel
-from kermack.kernels.stages import Stages
+from kermack.kernels.poles import Stages
 
 _ALL_RETURN = 1e-6  # a mass this near to 1 is 1; arbitrary, and the same as for a memory
 _CANCELS = 1e-5  # |w + mu| times the mean: below this, interpolation loses fewer digits than 1 - W does
