@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack._checks import Array
-from kermack._errors import choice
+from kermack._errors import ModelError, choice
 from kermack.core.peaks import Located, Peak, highest_node
 
 if TYPE_CHECKING:
@@ -46,9 +46,9 @@ class Trajectory:
         """The highest point of a series, summed over the groups. It is at the last time if still rising."""
         return self._quick_peak(of).peak
 
-    def _quick_peak(self, of: str) -> Located:
+    def _quick_peak(self, of: str, group: str | None = None) -> Located:
         """From these nodes alone."""
-        return Located(highest_node(self.t, self._total(of)), 0.0, 0.0)
+        return Located(highest_node(self.t, self._total(of, group)), 0.0, 0.0)
 
     def to_frame(self) -> "pd.DataFrame":
         """A column for each series, and a row for each time (and group)."""
@@ -62,9 +62,13 @@ class Trajectory:
             columns[name] = values.ravel() if values.ndim == 2 else np.repeat(values, width)
         return pd.DataFrame(columns)
 
-    def _total(self, name: str) -> Array:
-        """A series, summed over the groups."""
+    def _total(self, name: str, group: str | None = None) -> Array:
+        """A series of one group, or summed over all."""
         choice("series", name, self.series)
+        if group is not None:
+            if self.series[name].ndim == 1:
+                raise ModelError(f"the {name} of this run is not by group")
+            return self.series[name][:, self.groups.index(choice("group", str(group), self.groups))]
         return self.series[name].reshape(len(self.t), -1).sum(axis=1)
 
     def __repr__(self) -> str:

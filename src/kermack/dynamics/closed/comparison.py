@@ -15,8 +15,10 @@ from kermack.quadrature.history_plan import padded
 
 def trapezoidal(system: System, scheme: Scheme, step: float, steps: int) -> Series:
     """The trapezoidal rule on both S' = -beta S phi and the equation for phi."""
-    if len(system.channels) > 1 or system.dates:
-        raise ModelError('method="trapezoidal" is for comparison only, on a single group with constant contacts')
+    if len(system.channels) > 1 or system.dates or system.varies:
+        raise ModelError(
+            'method="trapezoidal" is for comparison only, on a single group with constant contacts and no vaccination'
+        )
     grid, (channel,), beta = Grid(step, padded(steps + 1)), system.channels, float(system.mixing[0, 0, 0])
     weights = Gregory(2).weights(grid, channel.kernel)
     history = new_history([weights], steps + 1)

@@ -53,16 +53,12 @@ def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float
             return _remainder(system, masses, np.zeros(len(masses)), start, active)[:2]
 
     if can_die_out(system):
-        system = _surviving(system, scheme, step)
-    if system.pooled and scheme.pools:
-        forced = masses * system.infected
-    else:
-        totals = system.each(lambda initial: scheme.forcing_total(step or 0.0, initial), initial=True)
-        forced = np.array([channel.amount for channel in system.channels]) * totals
+        system = surviving(system, scheme, step)
+    forced = forced_totals(system, scheme, step, masses)
     if step is not None and scheme.rational:
         return _by_running(system, scheme, step, masses, forced)
     if system.dates and step is None:
-        start = refine(state_with_pending, system.until(system.dates[-1]), scheme, system.dates[-1], rtol)[0]
+        start = state_at(system, scheme, None, system.dates[-1], rtol)
         due = _due(system, masses, forced, start["hazard"][:, -1])
         verify.exposure_is_conserved(due, start["exposure"][:, -1], start["pending"][:, -1], rtol)
     elif system.dates and step is not None:
@@ -70,7 +66,22 @@ def final_hazard(system: System, scheme: Scheme, step: float | None, rtol: float
     return _remainder(system, masses, forced, start)[:2]
 
 
-def _surviving(system: System, scheme: Scheme, step: float | None) -> System:
+def forced_totals(system: System, scheme: Scheme, step: float | None, masses: Array) -> Array:
+    """What the initial cases add to each channel over all time."""
+    if system.pooled and scheme.pools:
+        return masses * system.infected
+    totals = system.each(lambda initial: scheme.forcing_total(step or 0.0, initial), initial=True)
+    return np.array([channel.amount for channel in system.channels]) * totals
+
+
+def state_at(system: System, scheme: Scheme, step: float | None, end: float, rtol: float) -> Series:
+    """A run whose last node is at `end`, with what the rest of the epidemic depends on."""
+    if step is None:
+        return refine(state_with_pending, system.until(end), scheme, end, rtol)[0]
+    return state(system, scheme, step, round(end / step))
+
+
+def surviving(system: System, scheme: Scheme, step: float | None) -> System:
     """The system without what has died out, in the model or on the scheme's grid."""
     living = without_extinct(system)
     if not np.array_equal(living.mixing, without_extinct(system, to_underflow=True).mixing):
@@ -103,8 +114,23 @@ def _surviving(system: System, scheme: Scheme, step: float | None) -> System:
 
 
 def _due(system: System, masses: Array, forced: Array, hazard: Array) -> Array:
+    return total_exposure(system, masses, forced, -system.susceptible * np.expm1(-hazard))
+
+
+def total_exposure(system: System, masses: Array, forced: Array, cases: Array) -> Array:
     """The integral of each channel over all time, if there were no further cases."""
-    return system.through(lambda c, y: forced[c] + masses[c] * y, -system.susceptible * np.expm1(-hazard))
+    return system.through(lambda c, y: forced[c] + masses[c] * y, cases)
+
+
+def hazard_to_come(
+    system: System, masses: Array, pending: Array, initial: Array, hazard: Array, active: Array
+) -> tuple[Array, float]:
+    """Solve the relation with the last mixing, among initial exp(-hazard) susceptibles: its root and its residual."""
+    g = system.mixing[-1] @ pending
+    coupling = np.ascontiguousarray(system.coupling(masses, -1))
+    rest = np.empty(len(g))
+    largest_root(g, coupling, initial, hazard, active, rest)
+    return rest, verify.final_size_residual(g, coupling, initial * np.exp(-hazard), rest, active)
 
 
 def _remainder(
@@ -114,14 +140,11 @@ def _remainder(
     hazard, initial = so_far["hazard"][:, -1].copy(), np.array(system.susceptible)
     due = _due(system, masses, forced, hazard)
     pending = so_far["pending"][:, -1] if "pending" in so_far else due - so_far["exposure"][:, -1]
-    g = system.mixing[-1] @ pending
-    coupling = np.ascontiguousarray(system.coupling(masses, -1))
     # What is left may be lost in rounding, yet any at all starts a second wave. Extinct channels have no mixing.
     if active is None:
         active = system.mixing[-1] @ due > 0
-    rest = np.empty(len(g))
-    largest_root(g, coupling, initial, hazard, active, rest)
-    return hazard + rest, verify.final_size_residual(g, coupling, initial * np.exp(-hazard), rest, active), rest
+    rest, residual = hazard_to_come(system, masses, pending, initial, hazard, active)
+    return hazard + rest, residual, rest
 
 
 def _by_running(system: System, scheme: Scheme, step: float, masses: Array, forced: Array) -> tuple[Array, float]:

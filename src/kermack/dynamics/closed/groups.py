@@ -12,9 +12,10 @@ from kermack._checks import Array
 from kermack._errors import ModelError, choice
 from kermack._labels import between_groups, by_group, find_groups, labels_of, order_of
 from kermack.core.mixing import check_orientation
-from kermack.dynamics.closed.model import ClosedModel, representable, schedule, susceptibles
+from kermack.dynamics.closed.model import ClosedModel, representable, susceptibles
 from kermack.dynamics.closed.shares import as_share
 from kermack.dynamics.closed.system import Channel, System
+from kermack.dynamics.closed.timetable import Intervention, Timetable, timetable
 from kermack.kernels.base import ZERO, Kernel
 from kermack.kernels.function import as_kernel
 from kermack.numerics.perron import Perron
@@ -83,9 +84,7 @@ class _Grouped(ClosedModel):
         distinct = {key: convert(name, kernel) for key, kernel in {id(k): k for k in listed}.items()}
         return tuple(distinct[id(kernel)] for kernel in listed)
 
-    def _assemble(
-        self, mixing: Array, dates: tuple[float, ...], shedding: Array | None = None, *pathogen: Channel
-    ) -> None:
+    def _assemble(self, plan: Timetable, mixing: Array, shedding: Array | None = None, *pathogen: Channel) -> None:
         if self.initial_infectivity is None:
             channels = [Channel(k, k, n) for k, n in zip(self.infectivity, self.infected.tolist(), strict=True)]
         else:
@@ -105,11 +104,13 @@ class _Grouped(ClosedModel):
             (*channels, *pathogen),
             mixing[0],
             mixing[1:],
-            dates,
+            plan.dates,
             shed,
             observed=observed,
+            over_time=plan.over_time,
+            vaccination=plan.vaccination,
         )
-        check.store(self, _system=representable(system))
+        check.store(self, **plan.arguments, _system=representable(system))
 
     def _pathogen(self, decay: Any, initial: Any) -> Channel:
         kernel = as_kernel("decay", decay)
@@ -167,8 +168,14 @@ class MultiGroup(_Grouped):
         susceptibility: A factor on each group's hazard.
         groups: The names. By default they come from a labelled argument.
         initial_infectivity: phi_j0, in place of infected x A_j; 0 for a group with none.
-        changes: From each date on, a factor on `contacts` or a new matrix: `{10: 0.4, 40: holidays}`.
+        changes: From each date on, a factor on `contacts` or a new matrix: `{10: 0.4, 40: holidays}`. A factor
+            for each group multiplies that group's row: the contacts that it has, and so its risk, but not its
+            infectivity. It may be a pandas Series by date, or a DataFrame with a column for each group.
         still_infected: The share of cases still infected, by age of infection. It gives `run.prevalence`.
+        interventions: A list of `Intervention`, each a further factor from its start to its end.
+        over_time: A further factor on all contacts: a function or `Steps` of time. Like `changes`, it is not in R0.
+        vaccination: The rate at which each susceptible becomes immune: a number, a function or `Steps` of time, or
+            one of these for each group. A dict may leave out the groups that get none.
 
     >>> import kermack as km
     >>> model = km.MultiGroup(km.kernels.Exponential(1), [[1, 1.5], [0.5, 0.5]], population=[1000, 3000])
@@ -185,8 +192,11 @@ class MultiGroup(_Grouped):
     groups: Sequence[str] | None = None
     _: KW_ONLY
     initial_infectivity: Any = None
-    changes: Mapping[float, Any] | None = None
+    changes: Any = None
     still_infected: Any = None
+    interventions: Sequence[Intervention] = ()
+    over_time: Any = None
+    vaccination: Any = 0.0
 
     def __post_init__(self) -> None:
         self._check_groups(self.contacts, susceptibility=self.susceptibility)
@@ -194,13 +204,13 @@ class MultiGroup(_Grouped):
         contacts = as_matrix("contacts", self.contacts)
         if not isinstance(self.contacts, np.ndarray) or self.contacts.flags.writeable:  # not one already checked
             check_orientation(contacts, self.population)
-        changes, dates, stages = schedule(self.changes, contacts, as_matrix)
-        check.store(self, contacts=contacts, changes=changes)
+        plan = timetable(self, contacts, self._names, as_matrix)
+        check.store(self, contacts=contacts)
         per_head = np.divide(1, self.population, out=np.zeros(len(contacts)), where=self.population > 1 / check.HUGE)
-        self._assemble(self.susceptibility[:, None] * stages * per_head, dates)
+        self._assemble(plan, self.susceptibility[:, None] * plan.stages * per_head)
 
     def _scaled(self, factor: float) -> Self:
-        changes = {date: factor * x if np.ndim(x) else x for date, x in (self.changes or {}).items()}
+        changes = {date: factor * x if np.ndim(x) == 2 else x for date, x in (self.changes or {}).items()}
         return replace(self, contacts=check.array("contacts", factor * self.contacts), changes=changes)
 
 
@@ -217,7 +227,8 @@ class VirusShedding(_Grouped):
         shedding: Each group's rate of shedding per unit of infectivity.
         population, infected, immune, groups, initial_infectivity, still_infected: As for `MultiGroup`.
         initial_pathogen: An amount, freshly shed at time 0, or the function P_0(t).
-        changes: From each date on, beta is multiplied by that date's factor.
+        changes: From each date on, beta is multiplied by that date's factor, or by one for each group.
+        interventions, over_time, vaccination: As for `MultiGroup`, with factors on beta.
 
     >>> import kermack as km
     >>> k = km.kernels.Exponential(1)
@@ -236,14 +247,16 @@ class VirusShedding(_Grouped):
     _: KW_ONLY
     initial_infectivity: Any = None
     initial_pathogen: Any = 0.0
-    changes: Mapping[float, float] | None = None
+    changes: Any = None
     still_infected: Any = None
+    interventions: Sequence[Intervention] = ()
+    over_time: Any = None
+    vaccination: Any = 0.0
 
     def __post_init__(self) -> None:
         self._check_groups(beta=self.beta, shedding=self.shedding)
-        changes, dates, mixing = schedule(self.changes, np.column_stack([np.zeros((len(self.beta),) * 2), self.beta]))
-        check.store(self, changes=changes)
-        self._assemble(mixing, dates, self.shedding, self._pathogen(self.decay, self.initial_pathogen))
+        plan = timetable(self, np.column_stack([np.zeros((len(self.beta),) * 2), self.beta]), self._names)
+        self._assemble(plan, plan.stages, self.shedding, self._pathogen(self.decay, self.initial_pathogen))
 
     def _scaled(self, factor: float) -> Self:
         return replace(self, beta=factor * self.beta)
@@ -262,7 +275,8 @@ class RenewalSystem(_Grouped):
         population, infected, immune, groups, initial_infectivity, still_infected: As for `MultiGroup`.
         exposure: The weight of the pathogen for each group.
         shedding, decay, initial_pathogen: As for `VirusShedding`. Without `decay` there is no pathogen.
-        changes: From each date on, a factor on beta or a new `mixing` matrix.
+        changes: From each date on, a factor on beta, one for each group, or a new `mixing` matrix.
+        interventions, over_time, vaccination: As for `MultiGroup`, with factors on beta. A matrix acts on `mixing`.
 
     >>> import kermack as km
     >>> km.RenewalSystem(km.kernels.Exponential(1), [[1.0]], beta=0.002, population=[1000]).reproduction_number()
@@ -282,8 +296,11 @@ class RenewalSystem(_Grouped):
     decay: Any = None
     initial_infectivity: Any = None
     initial_pathogen: Any = 0.0
-    changes: Mapping[float, Any] | None = None
+    changes: Any = None
     still_infected: Any = None
+    interventions: Sequence[Intervention] = ()
+    over_time: Any = None
+    vaccination: Any = 0.0
 
     def __post_init__(self) -> None:
         self._check_groups(self.mixing, beta=self.beta, exposure=self.exposure, shedding=self.shedding)
@@ -296,9 +313,10 @@ class RenewalSystem(_Grouped):
             return np.column_stack([between_groups(name, given, self._names), self.exposure])[:, : d + len(pathogen)]
 
         base = weights("mixing", self.mixing)
-        changes, dates, stages = schedule(self.changes, base, weights)
-        check.store(self, mixing=base[:, :d], changes={t: x[:, :d] if np.ndim(x) else x for t, x in changes.items()})
-        self._assemble(self.beta[:, None] * stages, dates, self.shedding if pathogen else None, *pathogen)
+        plan = timetable(self, base, self._names, weights)
+        self._assemble(plan, self.beta[:, None] * plan.stages, self.shedding if pathogen else None, *pathogen)
+        changes = {date: x[:, :d] if np.ndim(x) == 2 else x for date, x in self.changes.items()}
+        check.store(self, mixing=base[:, :d], changes=changes)
 
     def _scaled(self, factor: float) -> Self:
         return replace(self, beta=factor * self.beta)

@@ -42,6 +42,8 @@ def march(
     coupling: Array,  # (stages, groups, groups): the part of the step's own cases in D u
     gains: Array,  # (stages,): a bound on coupling S
     stage: Array,  # (nodes,)
+    factors: Array,  # (nodes,): on the mixing of each step, or empty
+    unvaccinated: Array,  # (groups, nodes): the share of S(0) exp(-u) that each step can infect, or empty
     instant: Array,  # (channels,): the weights at lag 0
     shedding: Array,
     rational: bool,
@@ -54,38 +56,44 @@ def march(
     d, channels = len(initial), len(instant)
     flow, g, v, cases = np.empty(channels), np.empty(d), np.empty(d), np.empty(d)
     now, before, active = np.empty(d), np.empty(d), np.empty(d, dtype=np.bool_)
+    at_risk, weighted = initial.copy(), np.empty(d)
     for n in range(start, stop):
         if n % LEAF == 0:
             open_leaf(history, n // LEAF)
         if n < known:
             continue
         k = stage[n]
-        if n in (start, known):
+        factor = factors[n] if len(factors) else 1.0
+        gain = factor * gains[k]
+        for i in range(len(unvaccinated)):
+            at_risk[i] = initial[i] * unvaccinated[i, n]
+        if n in (start, known) or len(unvaccinated):
             for i in range(d):
-                now[i] = initial[i] * math.exp(-hazard[i, n - 1])
+                now[i] = at_risk[i] * math.exp(-hazard[i, n - 1])
         for c in range(channels):
             flow[c] = past(x, far, near, c, n)
         for i in range(d):
-            v[i] = g[i] = _row_times(mixing, k, i, flow)
+            v[i] = g[i] = factor * _row_times(mixing, k, i, flow)
             before[i] = hazard[i, U(n - 1)]
 
-        if gains[k] > _CONTRACTING:
+        if gain > _CONTRACTING:
             for i in range(d):
                 active[i] = g[i] != 0
-            largest_root(g, coupling[k], initial, before, active, v)
-        elif gains[k] > 0:
+                weighted[i] = factor * at_risk[i]  # the coupling only ever multiplies this
+            largest_root(g, coupling[k], weighted, before, active, v)
+        elif gain > 0:
             for i in range(d):  # carry on the trend of the last two steps
                 cases[i] = max(2 * x[i, U(n - 1)] - x[i, U(n - 2)], 0.0) if n > 2 else 0.0
             for sweep in range(_MOST_SWEEPS):
                 settled = sweep > 0
                 for i in range(d):
-                    new = g[i] + _row_times(coupling, k, i, cases)
-                    settled = settled and abs(new - v[i]) * gains[k] <= _ROUNDING * abs(new)
+                    new = g[i] + factor * _row_times(coupling, k, i, cases)
+                    settled = settled and abs(new - v[i]) * gain <= _ROUNDING * abs(new)
                     v[i] = new
                 if settled:
                     break
                 for i in range(d):
-                    cases[i] = fall(initial[i], before[i], now[i], v[i])
+                    cases[i] = fall(at_risk[i], before[i], now[i], v[i])
 
         shed = 0.0
         for i in range(d):
@@ -93,14 +101,14 @@ def march(
             if rational:
                 new_cases, change = now[i] * change / (1 + change), math.log1p(change)
             else:
-                new_cases = fall(initial[i], before[i], now[i], change)
+                new_cases = fall(at_risk[i], before[i], now[i], change)
             # Compensated, or the tail of a long run would be rounded away.
             total = before[i] + (change - carry[i])
             total = max(total, before[i] if change >= 0 else 0.0)
             carry[i] = (total - before[i]) - (change - carry[i])
             hazard[i, U(n)] = total
             if n % LEAF == 0 or abs(change) > _LARGE_CHANGE:
-                now[i] = initial[i] * math.exp(-total)
+                now[i] = at_risk[i] * math.exp(-total)
             else:
                 now[i] -= new_cases
             x[i, U(n)] = new_cases if abs(new_cases) > _FEWEST_CASES else 0.0

@@ -1,9 +1,8 @@
 """What all closed epidemics can do, and the checks that they share."""
 
 import math
-from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +12,23 @@ from kermack._checks import Array
 from kermack._errors import ModelError, choice
 from kermack._labels import by_group
 from kermack.core.contract import Measure, Model, Question
+from kermack.core.over_time import factor_at
 from kermack.core.scaling import Scalable
 from kermack.dynamics.closed import comparison, questions, stepping, verify
+from kermack.dynamics.closed.bracket import bracketed_ending
 from kermack.dynamics.closed.extinction import without_extinct
 from kermack.dynamics.closed.final_size import final_hazard
 from kermack.dynamics.closed.refine import refine
 from kermack.dynamics.closed.results import FinalSize, Outbreak
-from kermack.dynamics.closed.schemes import METHOD, METHODS, ORDER, RUN_RTOL, Scheme, choose
+from kermack.dynamics.closed.schemes import METHOD, METHODS, ORDER, RUN_RTOL, ProductTrapezoid, Scheme, choose
 from kermack.dynamics.closed.step_error import run_error, warn_of_coarse_step, weights_hold_kernels
 from kermack.dynamics.closed.stepping import Series
 from kermack.dynamics.closed.system import System
 from kermack.dynamics.closed.thresholds import NextGenerationMatrix
 from kermack.numerics.budget import count_steps
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TINY = np.finfo(float).tiny
 _FINAL_SIZE_RTOL = 1e-8  # arbitrary
@@ -63,10 +67,21 @@ class ClosedModel(Scalable, Model):
         *,
         susceptible: ArrayLike | None = None,
     ) -> float:
-        """The reproduction number with the contacts of time 0, among those susceptible then or among `susceptible`."""
+        """The reproduction number with the contacts of time 0, among those susceptible then or among `susceptible`.
+
+        Its threshold is `critical_value(..., of="r_effective")`, which gives the critical share immune.
+
+        >>> import kermack as km
+        >>> def model(share):
+        ...     return km.AgeOfInfection(km.kernels.Exponential(1), beta=4, immune=share)
+        >>> round(km.critical_value(model, 0, 1, of="r_effective"), 8)
+        0.75
+        """
         left = self._system.susceptible
         if susceptible is not None:
             left = by_group("susceptible", susceptible, self._names or ("all",))
+        if self._system.over_time is not None:
+            left = left * factor_at("over_time", self._system.over_time, np.zeros(1))
         scheme, step = _scheme(step, method, order)
         if step is not None:
             warn_of_coarse_step(self._system, scheme, step, left)
@@ -79,6 +94,19 @@ class ClosedModel(Scalable, Model):
         """
         rate = self._next_generation(step, method, order).growth_rate(self._system.population)
         return rate if step is None or method == "gregory" else math.expm1(rate * step) / step
+
+    def early_distribution(self, step: float | None = None, method: str = METHOD, order: int = ORDER) -> "pd.Series":
+        """Each group's share of the new cases while they grow at `growth_rate()`, in a wholly susceptible population.
+
+        >>> import kermack as km
+        >>> model = km.MultiGroup(km.kernels.Exponential(1), [[3, 3], [1, 1]], population=[100, 100])
+        >>> model.early_distribution().round(8).tolist()
+        [0.75, 0.25]
+        """
+        import pandas as pd
+
+        shares = self._next_generation(step, method, order).distribution(self._system.population)
+        return pd.Series(shares, pd.Index(self._names or ["all"], name="group"), name="share")
 
     def reproduction_number_from_growth(self, growth_rate: float) -> float:
         """The R0 that this model, rescaled, would need to grow at `growth_rate`.
@@ -100,7 +128,8 @@ class ClosedModel(Scalable, Model):
         """Where the epidemic ends. With nobody infected, the limit of a vanishing seed in every group.
 
         The relation is solved to rounding. Only if contacts change is there a simulation first, up to the
-        last date and to `rtol`.
+        last date and to `rtol`. With vaccination, or `over_time` as a function, it goes on until bounds on all
+        later cases agree to `rtol`, and `ConvergenceError` is raised if they never do.
 
         >>> import kermack as km
         >>> sir = km.AgeOfInfection(km.kernels.Exponential(0.2), population=1, infected=0.01).scaled_to(r0=2)
@@ -108,15 +137,19 @@ class ClosedModel(Scalable, Model):
         0.80020397
         """
         system, (scheme, step) = self._system, _scheme(step, method, order)
-        hazard, residual = final_hazard(system, scheme, step, check.tolerance(rtol))
+        if system.varies:
+            hazard, cases, vaccinated, residual = bracketed_ending(system, scheme, step, check.tolerance(rtol))
+        else:
+            hazard, residual = final_hazard(system, scheme, step, check.tolerance(rtol))
+            cases, vaccinated = -system.susceptible * np.expm1(-hazard), np.zeros(system.groups)
         self._warn_of_step(scheme, step)
-        infected = system.infected - system.susceptible * np.expm1(-hazard)
+        infected = system.infected + cases
         rates = np.divide(infected, system.population, out=np.zeros(len(hazard)), where=system.population > 0)
-        left = self._left(hazard[:, None])[:, 0]
+        left = np.where(hazard < np.inf, self._left(hazard[:, None])[:, 0], 0)
         overall = float(infected.sum() / system.population.sum())
         if self._names:
-            return FinalSize(left, rates, overall, residual, self._names)
-        return FinalSize(float(left[0]), overall, overall, residual, ())
+            return FinalSize(left, rates, overall, residual, self._names, vaccinated)
+        return FinalSize(float(left[0]), overall, overall, residual, (), float(vaccinated[0]))
 
     def simulate(
         self, t_end: float, step: float | None = None, method: str = METHOD, order: int = ORDER, rtol: float = RUN_RTOL
@@ -145,7 +178,8 @@ class ClosedModel(Scalable, Model):
         steps = count_steps(t_end, step, len(self._system.channels))
         # The last node may lie beyond t_end, and an explicit scheme's incidence there is that of one more step.
         last_node = steps + 1 if scheme.explicit else steps
-        system = without_extinct(self._system.until(last_node * step * _JUST_BEFORE))
+        whole = self._system.until(last_node * step * _JUST_BEFORE).during(last_node * step)
+        system = without_extinct(whole)
         if method == "trapezoidal":
             run, scheme = comparison.trapezoidal, choose("gregory", 2, step)
             series = run(system, scheme, step, steps)
@@ -167,6 +201,7 @@ class ClosedModel(Scalable, Model):
             _denser=None,
             _error=partial(run_error, run, system, scheme, step, steps),
             _final_size=self.final_size if method == "trapezoidal" else partial(self.final_size, step, method, order),
+            _numbers=partial(_numbers_along, whole, scheme, step, step),
         )
 
     def questions(self) -> dict[str, Question]:
@@ -180,10 +215,11 @@ class ClosedModel(Scalable, Model):
         raise ModelError("this model has one path of infection, whose elasticity is 1")
 
     def _to_tolerance(self, scheme: Scheme, rtol: float, t_end: float, steps: int | None = None) -> Outbreak:
-        system = without_extinct(self._system.until(t_end))
+        whole = self._system.until(t_end).during(t_end)
+        system = without_extinct(whole)
         series, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
         t = np.linspace(0, t_end, steps + 1)
-        verify.run_is_bracketed(system, t, series["hazard"], rtol)
+        verify.run_is_bracketed(system, t, series["hazard"], self._cases(series), rtol)
         return Outbreak(
             t,
             self._named(series),
@@ -195,6 +231,7 @@ class ClosedModel(Scalable, Model):
             _denser=(rtol, partial(self._to_tolerance, scheme, rtol)),
             _error=partial(float, reached),
             _final_size=self.final_size,
+            _numbers=partial(_numbers_along, whole, ProductTrapezoid(), None, t_end / steps),
         )
 
     def _named(self, series: Series) -> dict[str, Array]:
@@ -203,7 +240,9 @@ class ClosedModel(Scalable, Model):
         channels = rest.pop("channels")
         if "hazard" in rest:
             hazard = rest.pop("hazard")
-            left, cases = self._left(hazard), -self._system.susceptible[:, None] * np.expm1(-hazard)
+            if "vaccine_hazard" in rest:
+                hazard = hazard + rest.pop("vaccine_hazard")
+            left, cases = self._left(hazard), self._cases(series)
         else:
             left = rest.pop("susceptible")
             cases = left[:, :1] - left
@@ -212,6 +251,12 @@ class ClosedModel(Scalable, Model):
         if len(channels) > d:
             named["pathogen"] = channels[d]
         return named
+
+    def _cases(self, series: Series) -> Array:
+        """The cases so far. Without vaccination they are the fall of S."""
+        return (
+            series["cases"] if "cases" in series else -self._system.susceptible[:, None] * np.expm1(-series["hazard"])
+        )
 
     def _left(self, hazard: Array) -> Array:
         """S. It is positive, so where that is below what a float can hold it is the least that one can."""
@@ -228,6 +273,14 @@ class ClosedModel(Scalable, Model):
     def _warn_of_step(self, scheme: Scheme, step: float | None) -> None:
         if step is not None:
             warn_of_coarse_step(self._system.unchanged(), scheme, step, self._system.population)
+
+
+def _numbers_along(system: System, scheme: Scheme, step: float | None, spacing: float, susceptible: Array) -> Array:
+    """The effective reproduction number at each node of a run."""
+    nodes, contacts = len(susceptible), system.course.contacts
+    stages = stepping.stages_at_nodes(system, spacing, nodes)
+    numbers = NextGenerationMatrix(system, scheme, step).numbers(susceptible.reshape(nodes, -1), stages)
+    return numbers * contacts.at_nodes(spacing, nodes) if contacts else numbers
 
 
 def _scheme(step: float | None, method: str, order: int, *, keep: bool = False) -> tuple[Scheme, float | None]:
@@ -252,22 +305,6 @@ def susceptibles(population: Array, infected: Array, immune: Array, groups: tupl
             f"infected + immune is {infected[k] + immune[k]:g}{where}, above the population {population[k]:g}"
         )
     return np.maximum(left, 0)
-
-
-def schedule(
-    changes: Mapping[float, Any] | None, base: Array, as_matrix: Callable[[str, Any], Array] | None = None
-) -> tuple[dict[float, Any], tuple[float, ...], Array]:
-    """The checked `changes`, their dates after time 0, and the matrices: `base`, then from 0 and from each date."""
-    if not isinstance(changes, Mapping | None):
-        raise ModelError(f"changes must be a dict from date to factor, such as {{10: 0.4, 40: 1}}, not {changes!r}")
-    checked: dict[float, Any] = {}
-    for key, value in (changes or {}).items():
-        date = check.number("the date of a change", key)
-        name = f"the change at {date:g}"
-        checked[date] = as_matrix(name, value) if as_matrix and hasattr(value, "__len__") else check.number(name, value)
-    stages = {0.0: 1.0} | dict(sorted(checked.items()))
-    matrices = [value if np.ndim(value) else value * base for value in stages.values()]
-    return checked, tuple(stages)[1:], np.array([base, *matrices])
 
 
 def representable(system: System) -> System:

@@ -1,6 +1,7 @@
 """The contract of a closed epidemic."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from kermack.dynamics.closed.model import ClosedModel
 
 _MOST_FOR_AN_ERROR = 200_000  # values in a run at a fixed step, whose error costs three more runs (arbitrary)
+_ANSWERED = {field.name for field in fields(AttackRates)}
 
 
 def questions(model: "ClosedModel") -> dict[str, Question]:
@@ -29,7 +31,7 @@ def measures(model: "ClosedModel") -> dict[str, Measure]:
     return {
         "attack_rate": Measure(attack_rate),
         "R0": Measure(model.reproduction_number, threshold=1, criterion="r0"),
-        "R_effective": Measure(model.effective_reproduction_number, threshold=1, usual=False),
+        "R_effective": Measure(model.effective_reproduction_number, threshold=1, criterion="r_effective", usual=False),
         "growth_rate": Measure(model.growth_rate, threshold=0, usual=False),
     }
 
@@ -82,7 +84,7 @@ def _attack_rates(model: "ClosedModel", final: FinalSize, method: Mapping[str, A
         figures=[lambda ax, time_unit: final.plot(ax)],
         table=lambda: final.to_frame().reset_index(),
         population=population if final.groups else float(population[0]),
-        **vars(final),
+        **{name: value for name, value in vars(final).items() if name in _ANSWERED},
     )
 
 

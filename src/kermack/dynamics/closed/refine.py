@@ -104,7 +104,8 @@ def distance(a: Series, b: Series) -> float:
 def _positive(best: Series, plain: Series) -> Series:
     """Extrapolation may overshoot zero in a tail, far below the tolerance; the plain values never do."""
     positive = {name: np.where(values > 0, values, plain[name]) for name, values in best.items()}
-    positive["hazard"] = np.maximum.accumulate(positive["hazard"], axis=1)
+    for name in positive.keys() & {"hazard", "vaccine_hazard", "cases", "vaccinated"}:
+        positive[name] = np.maximum.accumulate(positive[name], axis=1)
     return positive
 
 
@@ -120,14 +121,14 @@ def _powers(system: System, scheme: Scheme) -> tuple[float, ...]:
 
 def first_grid(system: System, t_end: float) -> int:
     """Enough steps to draw the curves, and if possible with every date and every jump on a node."""
-    number = system.most_hazard(system.mixing, system.susceptible)
+    number = system.most_hazard(system.mixing, system.susceptible) * system.course.factor_range[1]
     scales = system.each(lambda kernel: _time_scale(kernel, number))
     most = max(_MOST_FIRST_VALUES // system.groups, _ALWAYS_ALLOWED_STEPS)
-    wanted = int(np.clip(t_end / min(scales), _FEWEST_STEPS, most))
+    wanted = int(np.clip(t_end / min(*scales, system.course.time_scale), _FEWEST_STEPS, most))
 
     jumps = {b for ages in system.each(lambda kernel: kernel.breakpoints) for b in ages}
     multiple = 1
-    for time in (*system.dates, 1.0, *sorted(jumps)[:_MOST_JUMPS]):
+    for time in (*system.dates, *system.course.kinks[:_MOST_JUMPS], 1.0, *sorted(jumps)[:_MOST_JUMPS]):
         share = Fraction(time / t_end).limit_denominator(_ALIGNMENT_COST * wanted) if time < t_end else Fraction(1)
         if (
             abs(share - time / t_end) < _SAME_FRACTION

@@ -28,11 +28,12 @@ class FinalSize:
     """Where an epidemic ends. Values are floats for a single group, and otherwise arrays by group.
 
     Attributes:
-        susceptible: How many are never infected.
+        susceptible: How many are never infected, nor vaccinated.
         attack_rate: The share of the population that is infected, the initial cases included.
         overall_attack_rate: The same for all groups together.
-        residual: The largest residual of the final size relation, in log(S).
+        residual: The largest residual of the final size relation, in log(S), or the gap between its two bounds.
         groups: The names of the groups, if there are any.
+        vaccinated: How many are vaccinated while susceptible.
     """
 
     susceptible: Any
@@ -40,12 +41,15 @@ class FinalSize:
     overall_attack_rate: float
     residual: float
     groups: tuple[str, ...]
+    vaccinated: Any = 0.0
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each group."""
         import pandas as pd
 
         columns = {"susceptible": self.susceptible, "attack_rate": self.attack_rate}
+        if np.any(self.vaccinated):
+            columns["vaccinated"] = self.vaccinated
         return pd.DataFrame(columns, index=pd.Index(self.groups or ["all"], name="group"))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -72,6 +76,7 @@ class Outbreak(Trajectory):
     _denser: tuple[float, Callable[[float, int], "Outbreak"]] | None  # rtol, and a run to some time in so many steps
     _error: Callable[[], float]
     _final_size: Callable[[], FinalSize]
+    _numbers: Callable[[Array], Array] | None = None  # from S at each node
 
     @property
     def infectivity(self) -> Array:
@@ -88,6 +93,20 @@ class Outbreak(Trajectory):
         """The pathogen in the environment, for models that shed it."""
         return self._optional("pathogen", "use VirusShedding or RenewalSystem")
 
+    @property
+    def vaccinated(self) -> Array:
+        """The number vaccinated so far. They are not among the cases."""
+        return self._optional("vaccinated", "give the model vaccination=")
+
+    @cached_property
+    def effective_reproduction_number(self) -> Array:
+        """At each time, the reproduction number if the susceptibles and the contacts stayed as they are then.
+
+        This is the instantaneous number. With a step, it is the scheme's.
+        """
+        assert self._numbers is not None
+        return self._numbers(self.susceptible)
+
     @cached_property
     def error(self) -> float:
         """The estimated error: relative for S, and relative to its peak for every other series.
@@ -101,29 +120,29 @@ class Outbreak(Trajectory):
         """Where this run would end: the final size of its own scheme, or of the continuous model."""
         return self._final_size()
 
-    def peak(self, of: str = "incidence") -> Peak:
-        """The highest point of a series, summed over the groups. It is at the last time if still rising.
+    def peak(self, of: str = "incidence", group: str | None = None) -> Peak:
+        """The highest point of a series, in one group or summed over all. It is at the last time if still rising.
 
         A Gregory run places it between the nodes. A run without a step also finds its height to `rtol`, by
         running again on a denser grid if need be.
         """
-        located = self._quick_peak(of)
+        located = self._quick_peak(of, group)
         if self._denser is None or self._rough is None:
             return located.peak
         rtol, denser = self._denser
 
         def curve(t_end: float, steps: int) -> tuple[Array, Array]:
             run = denser(t_end, steps)
-            return run.t, run._total(of)
+            return run.t, run._total(of, group)
 
         with contextlib.suppress(ConvergenceError):
             located = confirmed(
                 located, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough()
             )
         best, doubt = located.peak, located.doubt
-        least = float(self._total(of)[1:].max())
+        least = float(self._total(of, group)[1:].max())
         if of == "incidence":
-            least = max(least, verify.least_peak_of_incidence(self._total("cases"), self.step, rtol))
+            least = max(least, verify.least_peak_of_incidence(self._total("cases", group), self.step, rtol))
         if least > best.height:
             doubt = max(doubt, 1 - best.height / least)
         if doubt > max(_TIMES_RTOL * rtol, _LEAST_DOUBT):
@@ -131,12 +150,20 @@ class Outbreak(Trajectory):
             warn(f"the peak of {of} may be {amount}: the curve is rough there, or two dates are very close")
         return best
 
+    def peaks(self, of: str = "incidence") -> dict[str, Peak]:
+        """Each group's own `peak`, by name. A run without groups has the one name "all"."""
+        return {group: self.peak(of, group) for group in self.groups} or {"all": self.peak(of)}
+
     def plot(self, ax: "Axes | None" = None, *, of: str = "susceptible", time_unit: str = "") -> "Axes":
         """Draw a series by group, with the dates of changes. "susceptible" and "cases" show the final size too."""
         return plots().outbreak(self, ax, of, time_unit)
 
-    def _quick_peak(self, of: str) -> Located:
-        return super()._quick_peak(of) if self._rough is None else locate(self.t, self._total(of), self._rough())
+    def _quick_peak(self, of: str, group: str | None = None) -> Located:
+        return (
+            super()._quick_peak(of, group)
+            if self._rough is None
+            else locate(self.t, self._total(of, group), self._rough())
+        )
 
     def _optional(self, name: str, remedy: str) -> Array:
         if name not in self.series:

@@ -16,6 +16,7 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import choice
+from kermack.dynamics.closed.course import cases_and_vaccinated
 from kermack.dynamics.closed.system import System
 from kermack.kernels.base import Kernel
 from kermack.kernels.grid import GridTransform, cell_moments, gregory_transform, samples
@@ -168,6 +169,9 @@ class Gregory(Scheme):
         hazard, exposure = self._starting_values(system, grid, forced, seed, run_start)
         hazard, exposure = hazard[:, :known], np.maximum(exposure[:, :known], 0)
         totals = seed - system.susceptible[:, None] * np.expm1(-hazard)  # the integral of y
+        if system.vaccination:
+            vaccine_hazard = system.course.vaccine_hazard(grid.step, known)
+            totals = seed + cases_and_vaccinated(system.susceptible, hazard, vaccine_hazard)[0]
         if system.shedding.size:
             totals = np.vstack([totals, system.shedding @ exposure[: system.groups]])
         history.x[:, :known] = _changes(totals)
@@ -185,14 +189,14 @@ class Gregory(Scheme):
     ) -> tuple[Array, Array]:
         """u and Phi on the first nodes, by a block method: fixed-point iteration, with the cases as one polynomial.
 
-        If contacts change among those nodes, or the step is too coarse for the iteration to converge, no order is
+        If anything varies among those nodes, or the step is too coarse for the iteration to converge, no order is
         at stake, and the trapezoidal rule gives them.
         """
         hazard = np.zeros((system.groups, 1))
         if self.starts == 1:
             return hazard, np.zeros((len(forced), 1))
         blocks = np.array(system.each(lambda kernel: self.starting_weights(grid, kernel)))
-        if system.dates and system.dates[0] < self.order * grid.step:
+        if system.varies or (system.dates and system.dates[0] < self.order * grid.step):
             return run_start(Gregory(2))
         initial, cases = system.susceptible[:, None], np.zeros((system.groups, self.order))
         for _ in range(_MOST_START_ITERATIONS):

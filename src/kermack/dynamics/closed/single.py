@@ -1,6 +1,6 @@
 """Closed epidemics in one well-mixed population."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -9,9 +9,10 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, collecting
-from kermack.dynamics.closed.model import ClosedModel, representable, schedule, susceptibles
+from kermack.dynamics.closed.model import ClosedModel, representable, susceptibles
 from kermack.dynamics.closed.shares import as_lasting, as_share
 from kermack.dynamics.closed.system import Channel, System
+from kermack.dynamics.closed.timetable import Intervention, timetable
 from kermack.kernels.base import Kernel
 from kermack.kernels.function import Function, as_kernel
 
@@ -34,7 +35,10 @@ class AgeOfInfection(ClosedModel):
         initial_infectivity: phi_0. By default the initial cases have infection age 0: infected x A.
         still_infected: The share of cases still infected, by age of infection. It gives `run.prevalence`,
             in which the initial cases count from age 0. For an infectious period of density k, it is `k.survival`.
-        changes: From each date on, beta is multiplied by that date's factor: `{10: 0.4, 40: 1}`.
+        changes: From each date on, beta is multiplied by that date's factor: `{10: 0.4, 40: 1}`, or a pandas Series.
+        interventions: A list of `Intervention`, each a further factor from its start to its end.
+        over_time: A further factor on beta: a function or `Steps` of time. Like the two above, it is not in R0.
+        vaccination: The rate at which each susceptible becomes immune: a number, a function or `Steps` of time.
 
     >>> import kermack as km
     >>> model = km.AgeOfInfection(2 * km.kernels.Erlang(2, 1), beta=1e-5, population=1e5, infected=1e4)
@@ -50,7 +54,10 @@ class AgeOfInfection(ClosedModel):
     _: KW_ONLY
     initial_infectivity: Any = None
     still_infected: Any = None
-    changes: Mapping[float, float] | None = None
+    changes: Any = None
+    interventions: Sequence[Intervention] = ()
+    over_time: Any = None
+    vaccination: Any = 0.0
 
     def __post_init__(self) -> None:
         check.store(self, beta=check.number("beta", self.beta), infectivity=as_kernel("infectivity", self.infectivity))
@@ -85,6 +92,7 @@ class Asymptomatic(ClosedModel):
         initial_infectivity: The pair (phi_s0, phi_a0), in place of that split.
         still_infected: The pair of shares still infected on each path, by age of infection.
         changes: From each date on, the contact rate is multiplied by that date's factor.
+        interventions, over_time, vaccination: As for `AgeOfInfection`.
 
     >>> import kermack as km
     >>> k = km.kernels.Exponential(0.2)
@@ -102,7 +110,10 @@ class Asymptomatic(ClosedModel):
     _: KW_ONLY
     initial_infectivity: tuple[Any, Any] | None = None
     still_infected: tuple[Any, Any] | None = None
-    changes: Mapping[float, float] | None = None
+    changes: Any = None
+    interventions: Sequence[Intervention] = ()
+    over_time: Any = None
+    vaccination: Any = 0.0
 
     def __post_init__(self) -> None:
         for name in ("symptomatic", "asymptomatic"):
@@ -187,7 +198,7 @@ def _assemble(
 ) -> None:
     sizes = {name: check.number(name, getattr(model, name)) for name in ("population", "infected", "immune")}
     population, infected, immune = (np.array([size]) for size in sizes.values())
-    changes, dates, mixing = schedule(model.changes, np.array([[beta]]))
+    plan = timetable(model, np.array([[beta]]))
 
     def channel(of: Kernel, first: Kernel | None) -> Channel:
         return Channel(of, of, sizes["infected"]) if first is None else Channel(of, first, 1.0)
@@ -197,10 +208,12 @@ def _assemble(
         susceptibles(population, infected, immune),
         infected,
         (channel(kernel, initial),),
-        mixing[0],
-        mixing[1:],
-        dates,
+        plan.stages[0],
+        plan.stages[1:],
+        plan.dates,
         pooled=initial is None,
         observed={name: (channel(*pair),) for name, pair in observed.items()},
+        over_time=plan.over_time,
+        vaccination=plan.vaccination,
     )
-    check.store(model, **sizes, changes=changes, _system=representable(system))
+    check.store(model, **sizes, **plan.arguments, _system=representable(system))

@@ -1,6 +1,6 @@
 """Run a scheme at a fixed step: set up its recurrence, march it, and read the series off the result.
 
-Invariant, checked on every run: the new cases of all steps add up to the fall of S.
+Invariant, checked on every run: the new cases of all steps add up, with the vaccinated, to the fall of S.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from kermack._checks import Array
 from kermack._progress import chunks
 from kermack.dynamics.closed import verify
+from kermack.dynamics.closed.course import cases_and_vaccinated, unvaccinated_midway
 from kermack.dynamics.closed.march import march
 from kermack.dynamics.closed.schemes import Grid, ProductTrapezoid, Scheme
 from kermack.dynamics.closed.system import Channel, System
@@ -32,6 +33,7 @@ class Recurrence:
     hazard: Array  # u
     changes: Array  # D y of each channel; for the groups, the new cases
     flows: Array  # D Phi of each channel
+    vaccine: Series  # "vaccine_hazard", "cases" and "vaccinated"; empty without vaccination, when u gives the cases
 
 
 def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurrence:
@@ -60,7 +62,9 @@ def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurren
     coupling = mixing[..., :d] * instant[:d]
     gains = (coupling @ system.susceptible).max(axis=1)
     initial, shedding, carry = np.array(system.susceptible), np.array(system.shedding), np.zeros(d)
-    arrays = (hazard, carry, initial, mixing, coupling, gains, stage, instant, shedding)
+    factors, vaccine_hazard = system.course.mean_factors(step, nodes), system.course.vaccine_hazard(step, nodes)
+    unvaccinated = unvaccinated_midway(vaccine_hazard) if system.vaccination else vaccine_hazard
+    arrays = (hazard, carry, initial, mixing, coupling, gains, stage, factors, unvaccinated, instant, shedding)
     padded_groups = 2 ** d.bit_length()  # the next power of 2
     for start, stop in chunks(nodes, max(_CHUNK_VALUES // padded_groups, _LEAST_CHUNK)):
         march(history, *arrays, scheme.rational, known, start, stop)
@@ -68,13 +72,25 @@ def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurren
     flows = history.far[:, :nodes]
     flows[:, :known] = first_flows
     history.x[:, 0] = 0
-    verify.cases_are_conserved(initial, hazard, history.x[:d, :nodes])
-    return Recurrence(grid, weights, hazard, history.x[:, :nodes], flows)
+    vaccine = {}
+    if system.vaccination:
+        cases, vaccinated = cases_and_vaccinated(initial, hazard, vaccine_hazard)
+        vaccine = {"vaccine_hazard": vaccine_hazard, "cases": cases, "vaccinated": vaccinated}
+        removed = history.x[:d, :nodes] + np.diff(vaccinated, prepend=0)
+        verify.cases_are_conserved(initial, hazard + vaccine_hazard, removed)
+    else:
+        verify.cases_are_conserved(initial, hazard, history.x[:d, :nodes])
+    return Recurrence(grid, weights, hazard, history.x[:, :nodes], flows, vaccine)
 
 
 def _dates_in_steps(system: System, step: float) -> list[float]:
     """The dates, in steps. One that is a rounding away from a node is on it."""
     return [round(date / step, DATE_DIGITS) for date in system.dates]
+
+
+def stages_at_nodes(system: System, step: float, nodes: int) -> Array:
+    """The stage at each node. A node at a date has the one that begins there."""
+    return np.searchsorted(_dates_in_steps(system, step), np.arange(nodes), side="right")
 
 
 def _stages(system: System, step: float, nodes: int) -> tuple[Array, Array]:
@@ -85,6 +101,9 @@ def _stages(system: System, step: float, nodes: int) -> tuple[Array, Array]:
         stage[int(place) + 1 :] = k
     for n in {int(place) for place in places if place % 1 and place < nodes - 1}:
         shares = np.diff(np.clip(np.array(places) - n, 0, 1), prepend=0, append=1)
+        if system.course.contacts:  # each stage counts by its part of the factor's integral
+            parts = np.diff(system.course.contacts.integral(step * (n + np.append(0, np.cumsum(shares)))))
+            shares = parts / parts.sum() if parts.any() else shares
         stage[n + 1] = len(matrices)
         matrices.append(np.tensordot(shares, system.mixing, axes=1))
     return stage, np.array(matrices)
@@ -104,7 +123,7 @@ def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Se
     """The `series` of a finished recurrence, on its first `steps` steps."""
     count, d, step = steps + 1, system.groups, done.grid.step
     # Across a date the incidence jumps, and a high-order difference would ring.
-    reader = ProductTrapezoid() if system.dates and not scheme.explicit else scheme
+    reader = ProductTrapezoid() if (system.dates or system.varies) and not scheme.explicit else scheme
 
     def observe(channels: tuple[Channel, ...], changes: Array) -> Array:
         values = reader.observe(done.grid, [c.kernel for c in channels], changes)[:, :count]
@@ -120,14 +139,19 @@ def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Se
         firsts = [0, *map(math.ceil, _dates_in_steps(system, step))]
         for mixing, first, last in zip(system.mixing, firsts, [*firsts[1:], count], strict=True):
             incidence[:, first:last] *= mixing @ channels[:, first:last]
+        if system.course.contacts:
+            incidence *= system.course.contacts.at_nodes(step, count)
+        if done.vaccine:
+            incidence *= np.exp(-done.vaccine["vaccine_hazard"][:, :count])
     observed = {name: observe(by_group, done.changes[:d]) for name, by_group in system.observed.items()}
+    observed |= {name: values[:, :count] for name, values in done.vaccine.items()}
     return {"hazard": done.hazard[:, :count], "channels": channels, "incidence": incidence, **observed}
 
 
 def state(system: System, scheme: Scheme, step: float, steps: int) -> Series:
     """What the rest of an epidemic depends on: "hazard", and "exposure", the integral of each channel."""
     done = advance(system, scheme, step, max(steps, scheme.order) + 1)
-    return {"hazard": done.hazard, "exposure": np.cumsum(done.flows, axis=1)}
+    return {"hazard": done.hazard, "exposure": np.cumsum(done.flows, axis=1), **done.vaccine}
 
 
 def state_with_pending(system: System, scheme: Scheme, step: float, steps: int) -> Series:
@@ -148,7 +172,8 @@ def state_with_pending(system: System, scheme: Scheme, step: float, steps: int) 
     if system.shedding.size:
         pending[-1] += system.channels[-1].kernel.integral * system.shedding @ pending[:-1]
     exposure = np.cumsum(done.flows, axis=1)
-    return {"hazard": done.hazard, "exposure": exposure, "pending": np.broadcast_to(pending[:, None], exposure.shape)}
+    at_every_node = np.broadcast_to(pending[:, None], exposure.shape)
+    return {"hazard": done.hazard, "exposure": exposure, "pending": at_every_node, **done.vaccine}
 
 
 def _initial_values(grid: Grid, channel: Channel) -> Array:

@@ -1,8 +1,9 @@
 """The general closed epidemic, onto which every closed model maps.
 
-    S_i' = -S_i SUM_c mixing[i, c] X_c,        X_c = amount_c initial_c(t) + kernel_c * y_c
+    S_i' = -y_i - vaccination_i(t) S_i,        y_i = over_time(t) S_i SUM_c mixing[i, c] X_c
+    X_c  = amount_c initial_c(t) + kernel_c * y_c
 
-The channels X are the infectivity of each group, fed by its incidence y_i = -S_i', and then perhaps a
+The channels X are the infectivity of each group, fed by its incidence y_i, and then perhaps a
 pathogen in the environment, fed by y = SUM_i shedding_i X_i.
 """
 
@@ -14,7 +15,9 @@ from typing import TypeVar
 import numpy as np
 
 from kermack._checks import Array
+from kermack.core.over_time import Factor
 from kermack.core.peaks import Rough
+from kermack.dynamics.closed.course import Course
 from kermack.kernels.base import Kernel
 
 T = TypeVar("T")
@@ -23,6 +26,7 @@ _APPROACH, _BESIDE = 1e-6, 1e-12  # relative distances from the breakpoint
 _LEAST_JUMP = 1e-3  # against the kernel's value there
 _LEAST_JUMP_OVERALL = 1e-6  # against its largest value at any breakpoint
 _GAIN_MARGIN = 4  # arbitrary: a factor on the largest ratio between the mixing of two stages
+_SAME_DATE = 1e-11  # relative: the error of a date that is found from a function
 _LEAST_MIXING = 1e-100  # keeps that ratio finite where mixing stops
 
 
@@ -47,6 +51,14 @@ class System:
     shedding: Array = field(default_factory=lambda: np.zeros(0))
     pooled: bool = False  # the seed counts as cases at time 0, and so falls under the quadrature
     observed: Mapping[str, tuple[Channel, ...]] = field(default_factory=dict)  # further sums over each group's cases
+    over_time: Factor | None = None  # a function; `mixing` holds any other factor
+    vaccination: tuple[Factor, ...] = ()  # by group, if there is any
+    course: Course = field(default_factory=Course)  # those two over one run: see `during`
+
+    @property
+    def varies(self) -> bool:
+        """Whether anything depends on time between the dates."""
+        return self.over_time is not None or bool(self.vaccination)
 
     @property
     def groups(self) -> int:
@@ -59,7 +71,7 @@ class System:
 
     def rough(self) -> Rough:
         """The curves jump at the dates, and wherever a term of the initial cases does. They have its kinks too."""
-        jumps, kinks = set(self.dates), set[float]()
+        jumps, kinks = set(self.dates), set(self.course.kinks)
         channels = chain(self.channels, *self.observed.values())
         for kernel in {id(c.initial): c.initial for c in channels if c.amount}.values():
             ages = np.array([age for age in kernel.breakpoints if age > 0])
@@ -74,7 +86,27 @@ class System:
         gain = _GAIN_MARGIN * np.max(
             self.mixing.max(axis=0) / np.maximum(self.mixing.min(axis=0), _LEAST_MIXING), initial=1.0
         )
+        if self.course.contacts and self.course.contacts.jumps:
+            gain *= self.course.contacts.highest / max(self.course.contacts.lowest, _LEAST_MIXING)
         return Rough(sorted(jumps), sorted(kinks), float(gain))
+
+    def during(self, t_end: float) -> "System":
+        """Ready for a run to `t_end`. The jumps of `over_time` become dates, and its pauses stages without mixing."""
+        if not self.varies:
+            return self
+        course = Course.of(self.over_time, self.vaccination, t_end)
+        if not course.contacts:
+            return replace(self, course=course)
+        dates, pauses = list(self.dates), course.contacts.pauses
+        for time in (*course.contacts.jumps, *pauses.ravel().tolist()):
+            if 0 < time < t_end and not np.any(np.abs(np.array(dates) - time) <= _SAME_DATE * time):
+                dates.append(time)
+        dates.sort()
+        edges = np.array([0, *dates, t_end])
+        middles = (edges[:-1] + edges[1:]) / 2
+        paused = np.searchsorted(pauses.ravel(), middles) % 2 == 1
+        mixing = self.mixing[np.searchsorted(self.dates, edges[:-1], side="right")] * ~paused[:, None, None]
+        return replace(self, dates=tuple(dates), mixing=mixing, course=course)
 
     def until(self, t_end: float) -> "System":
         """Without the changes that come too late to matter."""
@@ -83,7 +115,7 @@ class System:
 
     def unchanged(self) -> "System":
         """With the original mixing throughout."""
-        return replace(self, dates=(), mixing=self.original[None])
+        return replace(self, dates=(), mixing=self.original[None], over_time=None, vaccination=(), course=Course())
 
     def each(self, of: Callable[[Kernel], T], *, initial: bool = False) -> list[T]:
         """`of` every channel's kernel, computed once for a kernel that channels share."""

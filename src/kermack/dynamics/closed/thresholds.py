@@ -13,7 +13,7 @@ from kermack.core.growth_rate import euler_lotka_root
 from kermack.dynamics.closed import verify
 from kermack.dynamics.closed.schemes import Scheme
 from kermack.dynamics.closed.system import System
-from kermack.numerics.perron import irreducible_blocks, perron_root
+from kermack.numerics.perron import Perron, irreducible_blocks, perron_root
 
 _RTOL = 1e-14  # of the growth rate: the transforms are good to rounding
 _RESIDUAL = 1e-8  # of log R at the growth rate: far above the error of a transform
@@ -69,6 +69,44 @@ class NextGenerationMatrix:
         matrix = self.matrix(susceptible, w)
         return perron_root(matrix) if np.isfinite(matrix).all() else math.inf
 
+    def numbers(self, susceptible: Array, stages: Array) -> Array:
+        """The reproduction number for each row of `susceptible`, with the mixing of that row's stage."""
+        masses = self.masses()
+        couplings = np.array([self.system.coupling(masses, stage) for stage in range(len(self.system.mixing))])
+        if self.system.groups == 1:
+            return susceptible[:, 0] * couplings[stages, 0, 0]
+        return np.array(
+            [perron_root(left[:, None] * couplings[k]) for left, k in zip(susceptible, stages, strict=True)]
+        )
+
+    def generation_time(self) -> float:
+        """A rough time scale: twice the longest median of a kernel."""
+        medians = self.system.each(lambda k: k._knots[np.argmax(k._cumulative(k._knots) >= k.integral / 2)])
+        return float(2 * max(*medians, self.step or _TINY))
+
+    def distribution(self, susceptible: Array) -> Array:
+        """The shares of new cases during exponential growth: the Perron vector of the matrix at the growth rate."""
+        system = self.system
+        if system.groups == 1:
+            return np.ones(1)
+        if not self.number(susceptible):
+            raise ModelError("there is no early distribution of cases: R0 is 0")
+        rate = self.growth_rate(susceptible)
+        # Channels on no cycle count here, and one whose tail outlasts the decline has no transform at that rate.
+        slow = np.array([rate < 0 and rate <= lowest for _, lowest in self._transforms])
+        discounts = np.where(slow, 0, rate).astype(complex)[:, None]
+        masses = np.maximum([pair[0](w)[0].real for pair, w in zip(self._transforms, discounts, strict=True)], 0)
+        perron = Perron(susceptible[:, None] * system.coupling(masses))
+        if not perron.is_simple:
+            raise ModelError(
+                "the early distribution of cases depends on the initial ones: separate sets of groups grow at one rate"
+            )
+        shares = perron.right() / perron.right().sum()
+        fed = system.through(lambda c, y: masses[c] * y, shares) > 0
+        if (slow & fed & system.feeds(0).any(axis=0)).any():
+            raise ModelError("the cases settle to no distribution: some infectivity outlasts the epidemic's decline")
+        return shares
+
     def growth_rate(self, susceptible: Array) -> float:
         """The root of the Euler-Lotka equation: the w at which the number is 1."""
 
@@ -78,9 +116,7 @@ class NextGenerationMatrix:
             return math.log(number) if number else -math.inf
 
         number = self.number(susceptible)
-        medians = self.system.each(lambda k: k._knots[np.argmax(k._cumulative(k._knots) >= k.integral / 2)])
-        generation_time = 2 * max(*medians, self.step or _TINY)
-        rate = euler_lotka_root(log_number, generation_time, rtol=_RTOL, xtol=_TINY, lowest=self.lowest)
+        rate = euler_lotka_root(log_number, self.generation_time(), rtol=_RTOL, xtol=_TINY, lowest=self.lowest)
         if rate is not None:
             if number not in (0, 1):
                 _require_root(log_number, rate)

@@ -20,7 +20,7 @@ def _failed(what: str) -> ConvergenceError:
 
 
 def cases_are_conserved(initial: Array, hazard: Array, new_cases: Array) -> None:
-    """The new cases of all steps add up to the fall of S."""
+    """The new cases of all steps add up to the fall of S. With vaccination, both arguments include it."""
     cases = initial * -np.expm1(-hazard[:, -1])
     gap = np.abs(new_cases.sum(axis=1) - cases)
     if (gap <= _ROUNDING * cases).all():
@@ -37,10 +37,10 @@ def exposure_is_conserved(due: Array, delivered: Array, pending: Array, rtol: fl
         raise _failed(f"{gap.max():.3g} of the infectivity is unaccounted for at the last change")
 
 
-def run_is_bracketed(system: System, t: Array, hazard: Array, rtol: float) -> None:
+def run_is_bracketed(system: System, t: Array, hazard: Array, cases: Array, rtol: float) -> None:
     """The last hazard lies between those that the cases would cause from the end and the start of their steps."""
     d = system.groups
-    new_cases = np.diff(-system.susceptible[:, None] * np.expm1(-hazard), axis=1)
+    new_cases = np.diff(cases, axis=1)
     delivered = np.array(system.each(lambda kernel: kernel._cumulative(t[-1] - t)))
     seeds = np.array(system.each(lambda kernel: kernel._cumulative(t[-1:])[0], initial=True))
     least = seeds * [channel.amount for channel in system.channels]
@@ -49,12 +49,13 @@ def run_is_bracketed(system: System, t: Array, hazard: Array, rtol: float) -> No
     most[:d] += (new_cases * delivered[:d, :-1]).sum(axis=1)
     if system.shedding.size:
         most[d] += delivered[d, 0] * system.shedding @ most[:d]
-    low, high = system.mixing.min(axis=0) @ least, system.mixing.max(axis=0) @ most
+    lowest, highest = system.course.factor_range
+    low, high = lowest * system.mixing.min(axis=0) @ least, highest * system.mixing.max(axis=0) @ most
     # A cumulative is accurate against the whole mass, which may lie far beyond the end of the run.
     whole = system.most_hazard(system.mixing, new_cases.sum(axis=1)) + system.mixing.max(axis=0) @ [
         channel.amount * channel.initial.integral for channel in system.channels
     ]
-    slack = _TIMES_RTOL * rtol * high + _ROUNDING * whole + _UNDERFLOW
+    slack = _TIMES_RTOL * rtol * high + _ROUNDING * highest * whole + _UNDERFLOW
     if not ((low - slack <= hazard[:, -1]) & (hazard[:, -1] <= high + slack)).all():
         raise _failed("the end of the run lies outside the bounds that its own cases set")
 
