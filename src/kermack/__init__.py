@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from kermack.dynamics.closed.groups import MultiGroup, RenewalSystem, VirusShedding
     from kermack.dynamics.closed.results import FinalSize, Outbreak
     from kermack.dynamics.closed.single import AgeOfInfection, Asymptomatic
+    from kermack.dynamics.closed.timetable import Intervention
     from kermack.dynamics.endemic.model import Behavioural, EndemicRun, Equilibria, State
     from kermack.dynamics.endemic.response import Reciprocal
     from kermack.dynamics.volterra.solver import VolterraSolution, solve_volterra
@@ -68,6 +69,7 @@ _HOMES = {
     "Outbreak": "dynamics.closed.results",
     "AgeOfInfection": "dynamics.closed.single",
     "Asymptomatic": "dynamics.closed.single",
+    "Intervention": "dynamics.closed.timetable",
     "VolterraSolution": "dynamics.volterra.solver",
     "solve_volterra": "dynamics.volterra.solver",
     "read_contacts": "tables.contacts",
@@ -109,6 +111,7 @@ __all__ = [
     "FinalSize",
     "Infection",
     "Inheritance",
+    "Intervention",
     "ModelError",
     "ModelWarning",
     "MultiGroup",
