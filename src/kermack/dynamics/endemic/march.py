@@ -1,8 +1,21 @@
-"""The step loops of the endemic model: the scheme, and two standard ones to compare it with.
+"""The step loops of the endemic models at a given step: the scheme, and two standard ones to compare it with.
 
 The scheme is a non-standard finite difference (NSFD) method: losses from S are taken at the new node, and the integrals
-are rectangle sums over earlier nodes. Invariant: a step only adds, multiplies and divides numbers that are not
-negative, so S, F and M are never negative, whatever the step.
+are rectangle sums over earlier nodes. With the step h, t_n = n h, and the letters of `system`:
+
+    F[n]     = F_0(t_n) + h SUM_{k>=1} A_mu(k h) i[n - k]
+    M[n]     = M_0(t_n) + K{0} g(F[n]) + h c SUM_{k>=1} K((k - 1) h) g(F[n - k])
+    B[n]     = SUM_{k>=1} (1 + h mu)^-k (W_k i[n - k] + V_k v[n - k]) + cases (1 + h mu)^-n W_{n+1} / h
+    S[n + 1] = (S[n] + h (mu N (1 - p) + B[n])) / (1 + h (mu + nu + over_time(t_n) beta(M[n]) F[n]))
+    i[n]     = over_time(t_n) beta(M[n]) S[n + 1] F[n]
+    v[n]     = nu S[n + 1] + p mu N
+
+K{0} is the memory's mass at age 0, and c makes its weights add up to 1. W_k and V_k are the masses of immunity and of
+protection on the cell ((k - 1) h, k h], where the first cell includes age 0. Their discount is the scheme's own
+mortality, so B is just the outflow of immune classes that are stepped as S is.
+
+Invariant: a step only adds, multiplies and divides numbers that are not negative, so S, F and M are never negative,
+whatever the step. S and the immune classes add up to N, so waning creates nobody.
 """
 
 import math
@@ -12,18 +25,19 @@ import numpy as np
 from kermack._checks import Array
 from kermack._progress import chunks
 from kermack.dynamics.endemic.response import Response
+from kermack.dynamics.endemic.system import Rates
 from kermack.dynamics.trapezoidal import stop_at, trapezoidal_incidence
 from kermack.numerics.jit import compiled
 from kermack.quadrature.history import History, U, open_leaf, past, sums_before
 from kermack.quadrature.history_plan import LEAF
 
-# Each loop fills the rows S, F, M and incidence of `out`, given S at the first node. The history's
-# channels sum the new cases into F, and the messages into M.
+# Each loop fills the rows S, F, M and incidence of `out`, given S at the first node. The history's channels sum the
+# new cases into F, and the messages into M. Where immunity wanes, two more sum the cases and the vaccinated into h B.
 
 STEP, METHOD = 0.1, "nsfd"  # the defaults of a run
-_STEPS_PER_CHUNK = 32768  # between returns to Python; arbitrary
-_MOST_ITERATIONS = 200  # of the fixed-point iteration for beta in an implicit step; arbitrary
-_SETTLED = 1e-14  # the relative change in beta at which it stops: some tens of roundings
+STEPS_PER_CHUNK = 32768  # between returns to Python; arbitrary
+MOST_ITERATIONS = 200  # of the fixed-point iteration for beta in an implicit step; arbitrary
+SETTLED = 1e-14  # the relative change in beta at which it stops: some tens of roundings
 
 
 @compiled(inline=True)
@@ -35,25 +49,22 @@ def _infect(
     information: float,
     beta: float,
     message: float,
-    demography: tuple[float, float, float],
+    returning: float,
+    rates: Rates,
 ) -> None:
     """One step of the scheme: write F, M and the incidence at node n, S at n + 1, and the history's terms."""
-    step, inflow, mortality = demography
-    left = (out[0, U(n)] + step * inflow) / (1 + step * (mortality + beta * force))
+    step = rates.step
+    left = (out[0, U(n)] + (step * rates.births + returning)) / (1 + step * (rates.leaving + beta * force))
     incidence = beta * left * force
     out[0, U(n + 1)], out[1, U(n)], out[2, U(n)], out[3, U(n)] = left, force, information, incidence
     x[0, U(n)], x[1, U(n)] = step * incidence, message
+    if len(x) > 2:
+        x[2, U(n)], x[3, U(n)] = step * incidence, step * (rates.vaccination * left + rates.vaccinated_births)
 
 
 @compiled()
 def _built_in(
-    history: History,
-    out: Array,
-    alpha: float,
-    atom: float,
-    demography: tuple[float, float, float],
-    start: int,
-    stop: int,
+    history: History, out: Array, alpha: float, atom: float, rates: Rates, contacts: Array, start: int, stop: int
 ) -> None:
     """The steps from `start` to `stop`, for beta(M) = 1 / (1 + alpha M) and g(F) = F."""
     x, far, near = history.x, history.far, history.near
@@ -62,33 +73,31 @@ def _built_in(
             open_leaf(history, n // LEAF)
         force = past(x, far, near, 0, n)
         information = past(x, far, near, 1, n) + atom * force
-        _infect(x, out, n, force, information, 1 / (1 + alpha * information), force, demography)
+        returning = past(x, far, near, 2, n) + past(x, far, near, 3, n) if len(x) > 2 else 0.0
+        beta = contacts[U(min(n, len(contacts) - 1))] / (1 + alpha * information)
+        _infect(x, out, n, force, information, beta, force, returning, rates)
 
 
-def nsfd(history: History, out: Array, response: Response, atom: float, demography: tuple[float, float, float]) -> None:
-    """Run the scheme: compiled for the built-in response, and in Python for any other."""
-    for start, stop in chunks(out.shape[1] - 1, _STEPS_PER_CHUNK):
+def nsfd(history: History, out: Array, response: Response, atom: float, rates: Rates, contacts: Array) -> None:
+    """Run the scheme: compiled for the built-in response, and in Python for any other.
+
+    `contacts` is the factor `over_time` at the nodes. Its last value holds from there on.
+    """
+    for start, stop in chunks(out.shape[1] - 1, STEPS_PER_CHUNK):
         if response.alpha is not None:
-            _built_in(history, out, response.alpha, atom, demography, start, stop)
+            _built_in(history, out, response.alpha, atom, rates, contacts, start, stop)
             continue
         for n in range(start, stop):
-            force, remembered = sums_before(history, n).tolist()
+            force, remembered, *returning = sums_before(history, n).tolist()
             message = response.g(force)
             information = remembered + atom * message
-            _infect(history.x, out, n, force, information, response.beta(information), message, demography)
+            beta = contacts[min(n, len(contacts) - 1)] * response.beta(information)
+            _infect(history.x, out, n, force, information, beta, message, sum(returning, 0.0), rates)
 
 
-def trapezoidal(
-    history: History,
-    out: Array,
-    response: Response,
-    atom: float,
-    demography: tuple[float, float, float],
-    *,
-    euler: bool,
-) -> int:
+def trapezoidal(history: History, out: Array, response: Response, atom: float, rates: Rates, *, euler: bool) -> int:
     """Trapezoidal rules for F and M, and for S either that or Euler's method. Returns the number of nodes filled."""
-    step, inflow, mortality = demography
+    step, inflow, mortality = rates.step, rates.births, rates.leaving
     ends = history.plan.backwards[history.kernel_of, -1] / 2
     g = response.message or float
     for n in range(out.shape[1] - 1):
@@ -105,9 +114,9 @@ def trapezoidal(
                 left, loss = (left + step * (mortality * before + last) / 2) / damping, step / 2 / damping
         beta, solved = math.nan, False
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_ITERATIONS):
+            for _ in range(MOST_ITERATIONS):
                 beta, previous = float(response.inhibition(np.float64(information))), beta
-                solved = abs(beta - previous) <= _SETTLED * abs(beta)
+                solved = abs(beta - previous) <= SETTLED * abs(beta)
                 if solved:
                     break
                 incidence = trapezoidal_incidence(beta, left, loss, known, gain, last)
