@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from kermack.dynamics.closed.results import FinalSize, Outbreak
     from kermack.dynamics.closed.single import AgeOfInfection, Asymptomatic
     from kermack.dynamics.closed.timetable import Intervention
+    from kermack.dynamics.endemic.general import Endemic
     from kermack.dynamics.endemic.model import Behavioural, EndemicRun, Equilibria, State
     from kermack.dynamics.endemic.response import Reciprocal
     from kermack.dynamics.volterra.solver import VolterraSolution, solve_volterra
@@ -54,6 +55,7 @@ _HOMES = {
     "refit_contacts": "compartments.refit",
     "critical_value": "analysis.critical",
     "Behavioural": "dynamics.endemic.model",
+    "Endemic": "dynamics.endemic.general",
     "EndemicRun": "dynamics.endemic.model",
     "Equilibria": "dynamics.endemic.model",
     "State": "dynamics.endemic.model",
@@ -106,6 +108,7 @@ __all__ = [
     "ConvergenceError",
     "Dose",
     "Elasticities",
+    "Endemic",
     "EndemicRun",
     "Equilibria",
     "FinalSize",
