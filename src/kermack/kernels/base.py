@@ -41,7 +41,13 @@ class Kernel(ABC):
     __array_ufunc__ = None  # so that a NumPy scalar times a kernel is a kernel
 
     def __call__(self, t: ArrayLike) -> Any:
-        """The value at each age; at a jump, the value just after it."""
+        """The value at each age; at a jump, the value just after it. A fixed delay has none, and is refused."""
+        for age, _ in self._atoms:
+            if age:
+                raise ModelError(
+                    f"the fixed delay Dirac({age:g}) has no value at each age, so it cannot serve as a function. "
+                    "It has `cumulative`, `survival` and `laplace`."
+                )
         return _from_zero(self._density, t)
 
     @property
@@ -253,7 +259,7 @@ ZERO = Mixture(())
 
 @dataclass(frozen=True)
 class Dirac(Kernel):
-    """All of the mass at one age: a fixed delay, or at age 0 a memory of the present alone. As a function it is zero.
+    """All of the mass at one age: a fixed delay, or at age 0 a memory of the present alone.
 
     >>> k = 0.75 * Dirac(1) + 0.25 * Dirac(2)
     >>> k.mean, k.survival([0.5, 1, 2]).tolist()
