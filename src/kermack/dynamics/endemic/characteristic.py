@@ -130,7 +130,9 @@ class Linearised:
         transforms = self.transforms
         x = self.slowest * 2.0 ** np.arange(_FIRST_OCTAVE, _LAST_OCTAVE + octaves) + 0j  # where transforms are largest
         gain = self.number * transforms.infectivity(x).real * (1 + abs(self.feedback) * transforms.memory(x).real)
-        gain += self.force * self.supply.infected.back(x).real / (transforms.derivative(x).real + self.supply.mortality)
+        if self.supply.infected in self.absences:
+            returning = self.force * self.supply.infected.back(x).real
+            gain += returning / (transforms.derivative(x).real + self.supply.mortality)
         clear = gain < _CLEAR_RIGHT
         if not clear.any():
             raise ConvergenceError("the growth rate is too large to bound: check the units of the kernels")
@@ -220,5 +222,5 @@ def _conditions(equation: Linearised) -> dict[str, bool]:
 
 def analyse(transforms: Transforms, mu: float, number: float, feedback: float, error: float, force: float) -> Stability:
     """`judge` with lifelong immunity. Models call `equilibria.Steady.stability` instead."""
-    for_life = Absence(None, mu, transforms.step)
+    for_life = Absence(None, mu)
     return judge(Linearised(transforms, Supply(mu, 0.0, for_life, for_life), number, force, feedback, error))

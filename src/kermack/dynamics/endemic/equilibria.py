@@ -19,7 +19,7 @@ from typing import NamedTuple
 from kermack import _checks as check
 from kermack._errors import ModelError, choice, warn
 from kermack.core.stability import Stability
-from kermack.dynamics.endemic.absence import Absence, Supply
+from kermack.dynamics.endemic.absence import Absence, SteppedAbsence, Supply
 from kermack.dynamics.endemic.characteristic import Linearised, judge
 from kermack.dynamics.endemic.response import Response
 from kermack.dynamics.endemic.transforms import Transforms
@@ -107,14 +107,18 @@ class Steady:
         return judge(Linearised(transforms, supply, 1.0, force, feedback, error))
 
     def _supply(self, step: float | None) -> Supply:
-        infected, vaccinated = (Absence(kernel, self.mortality, step) for kernel in (self.immunity, self.protection))
+        infected, vaccinated = (
+            Absence(kernel, self.mortality) if step is None else SteppedAbsence(kernel, self.mortality, step)
+            for kernel in (self.immunity, self.protection)
+        )
         return Supply(self.mortality, self.vaccination, infected, vaccinated)
 
     def _disease_free(self, supply: Supply) -> float:
         """S where there is no infection."""
         if self.mortality:
-            protected_from_birth = self.vaccinated_births * supply.vaccinated.lost_at_rest
-            return self.population * (1 - protected_from_birth) / supply.uninfected_per_susceptible
+            share_of_life = self.mortality * supply.vaccinated.mean if supply.vaccinated.returns else 1.0
+            protected_from_birth = self.vaccinated_births * share_of_life
+            return self.population * max(1 - protected_from_birth, 0) / supply.uninfected_per_susceptible
         return (self.population - self.immune) / supply.uninfected_per_susceptible
 
     def _equilibria(self, transforms: Transforms, supply: Supply) -> Equilibria:
