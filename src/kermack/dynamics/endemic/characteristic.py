@@ -218,9 +218,3 @@ def _conditions(equation: Linearised) -> dict[str, bool]:
         conditions["instant memory, positive definite infectivity"] = definite
         conditions["exponential memory, feedback >= -2"] = exponential and weak
     return conditions | {"instant memory, feedback >= -2": instant and weak}
-
-
-def analyse(transforms: Transforms, mu: float, number: float, feedback: float, error: float, force: float) -> Stability:
-    """`judge` with lifelong immunity. Models call `equilibria.Steady.stability` instead."""
-    for_life = Absence(None, mu)
-    return judge(Linearised(transforms, Supply(mu, 0.0, for_life, for_life), number, force, feedback, error))
