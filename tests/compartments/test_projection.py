@@ -244,7 +244,9 @@ RISING = km.Dose("S", "R", age=2, coverage=0.5, over_time=lambda t: 1 + t / 10, 
         (measles(), (5, {"X": 0.1}), "'X'"),
         (measles(), (5, 0.1), "start must be a state"),
         (measles(), (5, None, 5), "later than t_start"),
+        (measles(), (1e9,), "fit in memory"),
         (measles(), (1e12,), "fit in memory"),
+        (measles(), (1e90,), "fit in memory"),
     ],
 )
 def test_bad_input_is_refused(model, arguments, message):

@@ -7,7 +7,8 @@ import numpy as np
 
 from kermack import _checks as check
 from kermack._checks import Array
-from kermack._errors import ModelError
+from kermack._errors import ModelError, warn
+from kermack._labels import OLDEST
 from kermack.compartments.description import Description
 from kermack.compartments.processes import Dose, Infection
 from kermack.quadrature.chebyshev import merge_edges
@@ -25,6 +26,7 @@ from kermack.reproduction.survey import survey
 
 _SCAN = np.geomspace(1e-6, 1e12, 8000)  # ages at which a function is looked at, to see where it stops changing
 _SETTLED = 1e-13  # the relative change of a rate, times the share who live to see it, that counts as none
+_NOT_YEARS = 1.5 * OLDEST  # a contact matrix that ends at a greater age has some other unit
 _JUST_AFTER = 1 + 1e-12  # clear of a jump at an edge, in spite of rounding
 
 
@@ -59,6 +61,12 @@ class Ages:
 def survey_ages(model: Description, rtol: float) -> Ages:
     """Find where the rates jump, and cut the ages until they are resolved well within `rtol`."""
     infections = model.each(Infection)
+    for process in infections:
+        if process.contacts is not None and _NOT_YEARS < process.contacts.edges[-1] < model.max_age:
+            warn(
+                f"the contacts of {process.name} end at age {process.contacts.edges[-1]:g}, and their last class is "
+                "taken to run on. End it at math.inf if that is meant, or else add a class without contacts"
+            )
     declared = np.concatenate(
         [
             model.breakpoints,

@@ -24,6 +24,9 @@ from kermack.numerics.perron import Perron
 _SEED = 1e-11
 _FAINTEST = 1e-200  # of that eigenvector's entries; fainter ones are raised to this
 _CREASED_SEED = 1e-5  # above the ripples that a jump along a - s = constant leaves in the faint forces (by trial)
+# Once the susceptibles are used up early in life, the polynomials of a function of two ages ripple about 0 at the ages
+# that the infectious hardly reach. Those forces are kept above this share of the mean (by trial).
+_RIPPLE = 1e-3
 _FIRST_HAZARD = 1e-11  # the lifetime chance of infection at which the branch is joined
 _ON_THRESHOLD = 1e-10  # log kappa is not known better than this
 # No state has a force above that with everyone infectious, unless infection keeps more people alive to exert it.
@@ -51,7 +54,8 @@ class _Point:
 class _Branch:
     def __init__(self, sweeper: Sweeper, disease_free: Swept) -> None:
         self.sweeper, self.free = sweeper, disease_free
-        caps, infects, horizontal = (np.zeros(sweeper.size, dtype=kind) for kind in (float, bool, bool))
+        caps = np.zeros(sweeper.size)
+        infects, horizontal = np.zeros((2, sweeper.size), dtype=bool)
         limits, living = np.zeros(sweeper.size), disease_free.x.sum(axis=0)
         for one in sweeper.sampled:
             everyone = np.max(list(one.weights.values()), axis=0) * living
@@ -63,6 +67,9 @@ class _Branch:
         self.caps, self.infects = caps[self.active], infects[self.active]
         self.horizontal, self.limits = horizontal[self.active], limits[self.active]
         self.scaled = self.infects & self.horizontal
+        number = np.cumsum(self.active) - 1
+        polynomials = [one.span for one in sweeper.sampled if one.force.degree > 1]
+        self.rippling = [number[span][(self.active & infects)[span]] for span in polynomials]
         self.seeds = np.zeros(len(self.caps))  # for each unit of the sum of the forces
         self.mean_life = float(np.sum(living * sweeper.weights) / living.max())
 
@@ -93,6 +100,8 @@ class _Branch:
         y[:-1][self.infects] = np.log(np.maximum(shape, self.seeds[self.infects]))
         up = np.append(self.infects, False).astype(float)
         y += up * math.log(_FIRST_HAZARD / self.hazard(y))
+        floor = self._floor(self.amplitudes(y)[self.active] / self.caps)[0]
+        y[:-1][floor > 0] = np.maximum(y[:-1][floor > 0], np.log(floor[floor > 0]))
         across = np.zeros(len(y))
         across[np.flatnonzero(self.infects)[shape.argmax()]] = 1
         point = self.correct(y, across, _FIRST_HAZARD, patience=5 * _NEWTON_STEPS)
@@ -103,6 +112,17 @@ class _Branch:
     def _relative(self, jacobian: Array) -> Array:
         return jacobian[np.ix_(self.active, self.active)] * self.caps / self.caps[:, None]
 
+    def _floor(self, w: Array) -> tuple[Array, Array]:
+        """What hides the ripples, and the derivative of its logarithm by y. It fades away towards R0 = 1."""
+        floor, slope = np.zeros(len(w)), np.zeros((len(w), len(w)))
+        for forces in filter(len, self.rippling):
+            u, caps = (w * self.caps)[forces], self.caps[forces]
+            mean = u.sum() / caps.sum()
+            hazard = mean * caps.max() * self.mean_life
+            floor[forces] = _RIPPLE * mean * hazard / (1 + hazard)
+            slope[np.ix_(forces, forces)] = (1 + 1 / (1 + hazard)) * u / u.sum()
+        return floor, slope
+
     def _linearised(self, y: Array, infected: float) -> tuple[Array, Array, float]:
         """The residual of the fixed point, its derivative by y, and the share infected."""
         swept = self.sweeper.sweep(self.amplitudes(y), infected)
@@ -111,10 +131,12 @@ class _Branch:
         exerted, by_w = factor * exerted, factor[:, None] * self._relative(self.sweeper.jacobian(swept))
         # A force that infects is replaced by hypot(force, seed), which is smooth and positive whatever its rounding.
         seed = self.seeds * w[self.infects].sum()
-        size = np.where(self.infects, np.hypot(exerted, seed), 1)
+        floor, floor_slope = self._floor(w)
+        size = np.where(self.infects, np.hypot(exerted, np.hypot(seed, floor)), 1)
         slope = np.where(self.infects, exerted / size / size, 1)
         by_w = slope[:, None] * by_w + np.outer(seed / size * self.seeds / size, self.infects)
         by_y = by_w * np.where(self.infects, w, 1) - np.eye(len(w))
+        by_y += (floor / size)[:, None] ** 2 * floor_slope
         residual = np.where(self.infects, np.log(size), exerted) - y[:-1]
         return residual, np.column_stack([by_y, self.scaled * slope * exerted]), self.sweeper.infected_share(swept)
 

@@ -14,6 +14,7 @@ from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack._progress import chunks
 from kermack.compartments.processes import Campaign, Dose, time_factor
+from kermack.compartments.projection.bias import corrections
 from kermack.compartments.projection.kernel import Ints, advance, observe
 from kermack.compartments.projection.plan import Plan, distinct, offsets
 from kermack.compartments.projection.start import Start
@@ -124,12 +125,14 @@ class March:
         below_doses = np.zeros((count, len(self.y) - 1, len(self.marks)))
         windows = {mark: self._places(self.reports, window) for mark, window in self.windows.items()}
         fractions = (np.arange(plan.substeps) + 0.5) / plan.substeps
+        correction = corrections(plan)
 
         steps = max(int(_WORK_IN_CHUNK / (self.width + _OVERHEAD) / plan.substeps), 1)
         for first, last in chunks(max(len(times) - 1, 1), steps):
             elapsed = times[first : last + 1]
             places = self._places(elapsed, self.marks)
             factors = self._factors(spread(elapsed, fractions))
+            factors *= 1 + correction * (np.diff(elapsed)[:, None, None] / plan.substeps) ** 2
             go = partial(self._advance, elapsed, places, factors)
             done = 0
             for stop in stops[(stops >= first + (first > 0)) & (stops <= last)].tolist():

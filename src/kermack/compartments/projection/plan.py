@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from kermack._checks import Array
+from kermack._errors import ModelError
 from kermack.compartments.ages import Ages, survey_ages
 from kermack.compartments.description import Description
 from kermack.compartments.forces import Force, forces_of
@@ -16,6 +17,7 @@ from kermack.core.over_time import factor_at, known_dates, varies
 from kermack.reproduction.processes import Transition, is_opaque, known_ages
 
 SAME = 1e-11  # ages or dates this close, relative to the longest of either, are one
+_LONGEST_RUN = 1e8  # lives, each of many cohorts. In a much longer run, all ages would be the same by that rule
 _SCAN = 2**13  # points at which a function is looked at for jumps (arbitrary)
 _LOOKS_IN_EFOLD, _LONGEST_SCAN = 8, 2**20  # a function of time is looked at more often if rates are fast (arbitrary)
 _ABRUPT = 0.2  # a change between two of them that is this much off that of its neighbours may be a jump (arbitrary)
@@ -41,6 +43,7 @@ class Plan:
     ages: Ages
     forces: list[Force]
     t_start: float
+    span: float  # the length of the projection
     jumps: Array  # the ages at which a rate jumps or a dose is given, from 0 to the last age or the open class
     dates: Array  # at which a factor jumps or a campaign is held
     classes: Array  # edges of round ages, from 0 to `max_age`
@@ -49,6 +52,12 @@ class Plan:
     close: float  # ages or dates no further apart are the same
     is_regular: bool  # whether every jump and date is a whole number of steps
 
+    @property
+    def feeds_back(self) -> bool:
+        """Whether an infection moves people who are infectious before or after it."""
+        infections = self.model.each(Infection)
+        return any(name in other.by for p in infections for name in (p.source, p.target) for other in infections)
+
 
 def make_plan(model: Description, t_start: float, t_end: float, rtol: float, population: float) -> Plan:
     ages = survey_ages(model, rtol / 100)
@@ -56,6 +65,11 @@ def make_plan(model: Description, t_start: float, t_end: float, rtol: float, pop
     span = t_end - t_start
     limits = np.array([age for campaign in model.each(Campaign) for age in campaign.ages])
     oldest = max(ages.cells[-1], limits[np.isfinite(limits)].max(initial=0)) if ages.is_open else model.max_age
+    if 0 < oldest < span / _LONGEST_RUN:
+        raise ModelError(
+            f"a run from {t_start:g} to {t_end:g} is more than {_LONGEST_RUN:g} times as long as the ages 0 to "
+            f"{oldest:g}, so its cohorts do not fit in memory. Use an earlier t_end, and check the units."
+        )
     close = SAME * max(oldest, span) + 4 * np.spacing(max(abs(t_start), abs(t_end)))
 
     jumps, age_scale = _in_age(model, ages, forces)
@@ -80,7 +94,7 @@ def make_plan(model: Description, t_start: float, t_end: float, rtol: float, pop
     efolds = min(math.sqrt(_BALANCE / max(fastest * oldest, 1)), _EFOLDS_IN_SUBSTEP)
     substeps = 2 * max(round(step * fastest / efolds / 2), 1)
     is_regular = len(offsets(np.concatenate([jumps, dates]), step, close)) == 1
-    return Plan(model, ages, forces, t_start, jumps, dates, classes, step, substeps, close, is_regular)
+    return Plan(model, ages, forces, t_start, span, jumps, dates, classes, step, substeps, close, is_regular)
 
 
 def distinct(values: Array, close: float) -> Array:

@@ -3,6 +3,9 @@
 Each question has its own tableau and its own estimate, and halves the step further if it needs to. Runs are kept, so
 most questions need no new one. The answer to a question does not depend on those that came before it.
 
+Halving costs four times as much as the last run. So where it is nearly enough, and the error has been seen to go as the
+even powers of the step, a run between the last two steps is tried first, as in the Bulirsch sequence.
+
 It is the logarithms that are extrapolated. So no result is negative, and an error in a rate of growth or decay, which
 is what matters in a deep trough, is removed however far it has compounded.
 """
@@ -25,6 +28,9 @@ _MOST_WORK = 2e9  # substeps of one cohort in one run: about half a minute (arbi
 _MOST_GAIN = 256  # by which a halving is trusted to cut the change in the answer, with everything on the grid
 _MOST_ERRATIC_GAIN = 16  # and otherwise
 _LEAST_GAIN = 4  # that of a second-order method without extrapolation
+_GAIN_BETWEEN = 64  # the most that a run between two steps is trusted to add: that of halving at the sixth power
+_STEPS_BETWEEN = (4, 2, 4 / 3, 1)  # the last three steps and the one between, in units of the shortest
+_WEIGHTS_BETWEEN = (-1 / 360, 16 / 45, -729 / 280, 1024 / 315)  # Lagrange's, in the squares of those, at 0
 _MOST_CORRECTION = 1.0  # to a logarithm; a larger one comes from runs too coarse to extrapolate (arbitrary)
 _TINY = 1e-290  # below this, digits are lost to underflow
 _ROUNDING = 4e-16  # of one substep. It adds up like a random walk at best, and in proportion at worst
@@ -51,7 +57,7 @@ class Runs:
     step: float
     reports: Array
     classes: Array
-    _done: list[Arrays] = field(default_factory=list)
+    _done: dict[float, Arrays] = field(default_factory=dict)
 
     def answer(self, question: Question, rtol: float, distance: Distance, shortest: float = 0.0) -> Answer:
         """Extrapolate `question` of each run, until the estimate meets `rtol` or the next run would cost too much."""
@@ -66,11 +72,9 @@ class Runs:
         level, change = 0, math.inf
         while True:
             step = self.step / 2**level
-            if level == len(self._done):
-                self._done.append(March(plan, self.start, step, self.reports, self.classes).run())
-            finest = question(self._done[level])
+            finest = question(self._run(step))
             tableau.add(_logarithms(finest))
-            previous, best = best, _restored(finest, tableau)
+            previous, best = best, _restored(finest, tableau.best)
             earlier, change = change, distance(best, previous) if level else math.inf
             # Two results may agree by chance, if the error is erratic or if few numbers are compared.
             is_regular = on_grid and len(next(iter(finest.values()))) > 1
@@ -84,6 +88,24 @@ class Runs:
             stalled = earlier <= change < _AMPLIFIED * rounding
             if error <= max(rtol - rounding, rounding) or too_dear or stalled:
                 return Answer(best, error + rounding, step)
+            is_even = is_regular and not feeds_back and level >= 3 and change < earlier / (2 * _LEAST_GAIN)
+            if is_even and change / _GAIN_BETWEEN < rtol:
+                better = _restored(finest, self._with_one_between(question, step))
+                # Twice the change, since these runs are closer together than halving puts them.
+                error = max(2 * distance(better, best), change / _GAIN_BETWEEN) + _LEAST_GAIN * rounding
+                if error <= rtol:
+                    return Answer(better, error, step)
+
+    def _run(self, step: float) -> Arrays:
+        if step not in self._done:
+            self._done[step] = March(self.plan, self.start, step, self.reports, self.classes).run()
+        return self._done[step]
+
+    def _with_one_between(self, question: Question, shortest: float) -> Arrays:
+        """The logarithms, extrapolated from the last three runs and one more."""
+        runs = [_logarithms(question(self._run(shortest * multiple))) for multiple in _STEPS_BETWEEN]
+        last = runs[-1]  # differences from it round less
+        return {name: x + np.tensordot(_WEIGHTS_BETWEEN, [r[name] - x for r in runs], 1) for name, x in last.items()}
 
     def grouping(self, edges: Array) -> Callable[[Array], Array] | None:
         """What adds up the classes, along the last axis, into those between `edges`. None if they do not fit."""
@@ -108,14 +130,14 @@ def _logarithms(values: Arrays) -> Arrays:
     return {name: x if name == "amplitudes" else np.log(np.maximum(x, _TINY)) for name, x in values.items()}
 
 
-def _restored(finest: Arrays, tableau: Richardson) -> Arrays:
+def _restored(finest: Arrays, logarithms: Arrays) -> Arrays:
     """The extrapolated values. The compartments of a class are scaled to add up to its extrapolated living."""
 
     def corrected(name: str, values: Array) -> Array:
-        correction = tableau.best[name] - tableau.finest[name]
+        correction = logarithms[name] - np.log(np.maximum(values, _TINY))
         return values * np.exp(np.where(np.abs(correction) < _MOST_CORRECTION, correction, 0))
 
-    best = {name: tableau.best[name] if name == "amplitudes" else corrected(name, x) for name, x in finest.items()}
+    best = {name: logarithms[name] if name == "amplitudes" else corrected(name, x) for name, x in finest.items()}
     if "people" in best:
         living = corrected("living", finest["people"].sum(axis=1, keepdims=True))
         total = best["people"].sum(axis=1, keepdims=True)

@@ -163,7 +163,10 @@ class Projection:
     def plot(
         self, ax: "Axes | None" = None, *, of: Names = None, ages: ArrayLike | None = None, time_unit: str = ""
     ) -> "Axes":
-        """Draw the share in each infected compartment, or in those of `of`, against time."""
+        """Draw the share of the living who are infected, all such compartments together, against time.
+
+        `of` names compartments, which get a line each. `of="incidence"` draws the new cases per unit of time.
+        """
         return plots().projection(self, ax, of, ages, time_unit)
 
     def plot_by_age(self, ax: "Axes | None" = None, *, of: Names = None, time_unit: str = "") -> "Axes":

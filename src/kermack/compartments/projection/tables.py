@@ -77,7 +77,6 @@ def tabulate(plan: Plan, edges: Array, marks: Array) -> Tables:
         first += force.size
 
     table = np.array(rows).reshape(len(rows), len(points))
-    moved = {name for p in model.each(Infection) for name in (p.source, p.target)}
     return Tables(
         cells=np.append(edges[1:] if ages.is_open else edges[1:-1], math.inf),
         rows=table,
@@ -89,7 +88,7 @@ def tabulate(plan: Plan, edges: Array, marks: Array) -> Tables:
         mixing=mixing,
         spreads=_ints(spreads, 5),
         jumps=_ints(sorted(jumps, key=lambda jump: (jump[3], jump[0])), 5),
-        feeds_back=any(moved & set(p.by) for p in model.each(Infection)),
+        feeds_back=plan.feeds_back,
         signed=any(force.degree > 1 for force in plan.forces),
         inherits=bool(model.each(Inheritance)),
         is_open=ages.is_open,
