@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -21,7 +21,7 @@ from kermack.compartments.processes import (
     require_known_chances,
     time_factor,
 )
-from kermack.core.over_time import Factor, as_factor, factor_at, varies
+from kermack.core.over_time import Factor, as_factor, factor_at, known_dates, periodic, varies
 from kermack.kernels.steps import Steps
 from kermack.reproduction.processes import Rate, Transition, as_rate, is_opaque, named_apart, sample
 
@@ -41,6 +41,7 @@ class Description:
     births: Factor = 1.0
     mortality: Rate = 0.0
     breakpoints: Sequence[float] = ()
+    period: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         processes = tuple(self.processes) if isinstance(self.processes, Iterable) else ()
@@ -72,6 +73,8 @@ class Description:
         self.function_samples()  # most bad rates show here, at the line that made them
         for process in self.each(Inheritance):
             require_known_chances(process, self.largest_chance(process))
+        if self.period is not None:
+            self._repeat(check.positive("period", self.period))
         self._question_life_table()
 
     def each(self, kind: type[P]) -> list[P]:
@@ -145,7 +148,7 @@ class Description:
         births = float(factor_at("births", self.births, now)[0])
         if not births:
             raise ModelError(f"births is 0 at time {t:g}, so a model frozen then has nobody in it")
-        return replace(self, processes=processes, births=births)
+        return replace(self, processes=processes, births=births, period=None)
 
     def require_steady(self, what: str) -> None:
         """Refuse a question that only a model with constant rates can answer."""
@@ -158,6 +161,19 @@ class Description:
     @property
     def _some_ages(self) -> Array:
         return _CHECKED_AGES * (self.max_age if self.max_age < math.inf else OLDEST)
+
+    def _repeat(self, period: float) -> None:
+        """Make every factor repeat. Campaigns keep their dates."""
+        processes = []
+        for process in self.processes:
+            if not isinstance(process, Campaign) and varies(process.over_time):
+                factor = periodic(f"the over_time of {process.name}", process.over_time, period)
+                process = replace(process, over_time=factor)
+                time_factor(
+                    process, np.append(known_dates(factor), period * _CHECKED_AGES), self.largest_chance(process)
+                )
+            processes.append(process)
+        check.store(self, period=period, processes=tuple(processes), births=periodic("births", self.births, period))
 
     def _check_compartments(self, process: Process) -> None:
         by = list(process.by) if isinstance(process, Infection | Inheritance) else []

@@ -1,17 +1,19 @@
 """The infected compartments, linearised at the disease-free state, as an `AgeStructuredModel`."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from kermack._checks import Array
-from kermack.compartments.processes import Dose, Infection, Inheritance
-from kermack.compartments.steady import Equilibrium
+from kermack._errors import ModelError
+from kermack.compartments.description import Description
+from kermack.compartments.processes import Campaign, Dose, Infection, Inheritance
+from kermack.compartments.steady import Equilibrium, Steady
 from kermack.compartments.sweep import Sampled, coverage, force_at
-from kermack.core.over_time import constant
+from kermack.core.over_time import Factor, constant, varies
 from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import merge_edges
 from kermack.reproduction.model import AgeStructuredModel
@@ -60,24 +62,62 @@ def _with_weight(name: str, rate: Rate, weight: Rate) -> Rate:
     return Steps(np.append(edges, math.inf), _weighted(name, rate, weight, edges[:, None], edges))
 
 
-def linearised(free: Equilibrium) -> AgeStructuredModel:
+def with_seasons(model: Description) -> AgeStructuredModel:
+    """That of a model with a period. Only what does not act on the disease-free state may vary."""
+    if varies(model.births):
+        raise _not_steady("births change in time")
+    factors, plain = {}, []
+    for process in model.processes:
+        if isinstance(process, Campaign):
+            raise _not_steady(f"{process.name} happens on its own dates, which do not repeat")
+        if process.over_time is not None and varies(process.over_time):
+            factors[process.name] = process.over_time
+        plain.append(replace(process, over_time=None) if process.name in factors else process)
+    free = Steady(replace(model, processes=plain, period=None)).disease_free
+    present = {name for name in model.compartments if name not in model.infected and free.profile.count(name) > 0}
+    for process in (p for p in plain if p.name in factors):
+        if isinstance(process, Infection | Inheritance) and present.isdisjoint(process.by):
+            continue
+        if process.source in present:
+            raise _not_steady(f"{process.name} changes in time, and moves people who are not infected")
+        if process.source in model.infected and isinstance(process, Dose | Inheritance):
+            raise ModelError(
+                f"{process.name} moves the infected at one age with a chance that changes in time, which the "
+                "periodic reproduction number cannot take. Use a Transition over a span of ages, or simulate."
+            )
+    return linearised(free, factors, model.period)
+
+
+def _not_steady(cause: str) -> ModelError:
+    return ModelError(
+        f"a periodic reproduction number needs a steady disease-free state, but {cause}. Use simulate, or give an "
+        "AgeStructuredModel in which the susceptibles at each time are part of the over_time of transmission."
+    )
+
+
+def linearised(
+    free: Equilibrium, factors: Mapping[str, Factor] | None = None, period: float | None = None
+) -> AgeStructuredModel:
+    """The linear model. `factors` are the `over_time` that it is to have, by the name of the process."""
     sweeper, model = free.sweeper, free.sweeper.model
     forces = {one.force.process.name: one for one in sweeper.sampled}
     processes: list[Process] = []
     for process in model.processes:
+        made: list[Process] = []
         if isinstance(process, Infection) and model.infects(process):
-            processes += _transmissions(free, forces[process.name])
+            made = _transmissions(free, forces[process.name])
         elif isinstance(process, Inheritance) and model.infects(process):
-            processes += _births(free, forces[process.name])
+            made = _births(free, forces[process.name])
         elif process.source in model.infected and (rate := _rate_of_leaving(free, process, forces)) is not None:
             target = process.target if process.target in model.infected else None
-            processes.append(Transition(process.source, target, rate, name=process.name))
+            made = [Transition(process.source, target, rate, name=process.name)]
+        processes += [replace(p, over_time=factors.get(process.name)) for p in made] if factors else made
     has_deaths = callable(model.mortality) or model.mortality > 0
     if has_deaths or not processes:
         processes += [Transition(name, None, model.mortality, name=f"death of {name}") for name in model.infected]
     # The susceptibles are a piecewise polynomial, which is smooth between the cells to rounding.
     cells = sweeper.ages.cells
-    return AgeStructuredModel(model.max_age, processes, cells[cells < model.max_age].tolist())
+    return AgeStructuredModel(model.max_age, processes, cells[cells < model.max_age].tolist(), period=period)
 
 
 def _rate_of_leaving(free: Equilibrium, process: object, forces: dict[str, Sampled]) -> Rate | None:

@@ -12,13 +12,15 @@ from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack.compartments import linear, questions
 from kermack.compartments.description import RUN_RTOL, Description
-from kermack.compartments.processes import Infection
+from kermack.compartments.processes import Campaign, Infection
 from kermack.compartments.profile import AgeProfile
 from kermack.compartments.steady import AgeEquilibria, Steady
 from kermack.core.contract import Measure, Model, Question
+from kermack.core.over_time import varies
 from kermack.core.stability import Stability
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.model import AgeStructuredModel
+from kermack.reproduction.periodic.seasons import mean
 from kermack.reproduction.processes import Birth, Transmission, scaled
 from kermack.reproduction.result import NextGeneration
 from kermack.reproduction.solver import RTOL
@@ -41,6 +43,8 @@ class CompartmentModel(Description, Model):
         births: Per unit of time: a number, or a function or `Steps` of time.
         mortality: A rate by age, in every compartment.
         breakpoints: Ages at which a function of age jumps or has a kink. Others are searched for.
+        period: With it, `births` and each `over_time` are read on [0, period) and repeat; campaigns do not. The
+            reproduction numbers are then periodic ones, provided that the disease-free state is steady.
 
     >>> import math, kermack as km
     >>> sir = km.CompartmentModel(math.inf, ["S", "I", "R"], ["I"], births=0.02, mortality=0.02, processes=[
@@ -58,8 +62,22 @@ class CompartmentModel(Description, Model):
 
     def linearised(self) -> AgeStructuredModel:
         """The infected compartments while they are rare: at the disease-free state, with its vaccination."""
+        if self.period is not None and self.changing:
+            return linear.with_seasons(self)
         self.require_steady("a reproduction number")
         return self._solved.linear
+
+    def averaged(self) -> Self:
+        """The model with the mean over its `period` of `births` and each `over_time`. Campaigns stay."""
+        period = self.period
+        if period is None:
+            self.require_steady("without a period, an average")
+            return self
+        processes = [
+            p if isinstance(p, Campaign) or not varies(p.over_time) else replace(p, over_time=mean(p.over_time, period))
+            for p in self.processes
+        ]
+        return replace(self, processes=processes, births=mean(self.births, period), period=None)
 
     def reproduction_number(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> float:
         """R0 at the disease-free state with its vaccination, or with `routes` a type reproduction number."""
@@ -89,12 +107,12 @@ class CompartmentModel(Description, Model):
         """The factor on every `Infection` that gives this R0."""
         target = check.positive("r0", r0)
         # The factor is r0 / T_H, in the model whose vertical transmission is divided by r0.
-        processes = []
-        for process in self.linearised().processes:
+        processes, rare = [], self.linearised()
+        for process in rare.processes:
             if isinstance(process, Birth):
                 process = replace(process, rate=scaled(process.rate, 1 / target), route="vertical")
             processes.append(replace(process, route="horizontal") if isinstance(process, Transmission) else process)
-        model = replace(self.linearised(), processes=processes)
+        model = replace(rare, processes=processes)
         number = model.reproduction_number(["horizontal"]) if "horizontal" in model.routes else 0.0
         if not 0 < number < check.HUGE:
             cause = "transmission at birth alone gives more" if number else "no Infection leads to further cases"

@@ -19,7 +19,7 @@ from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.reproduction.collocation import compartments_of
 from kermack.reproduction.growth import growth_rate as finite_growth_rate
 from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission, is_opaque
-from kermack.reproduction.solver import Estimate, Solver
+from kermack.reproduction.solver import Estimate, MakeSolver, Solver
 
 _YOUNGEST, _OLDEST = 1e-9, 1e15  # of the scan: a nanosecond to 30 million years, in seconds
 _SPACING = 0.02  # between its ages, relative to the age
@@ -72,13 +72,13 @@ class Tail:
 
 
 def converge(
-    processes: Sequence[Process], declared: Array, routes: Sequence[str], rtol: float
+    processes: Sequence[Process], declared: Array, routes: Sequence[str], rtol: float, make: MakeSolver = Solver
 ) -> tuple[Solver, Estimate]:
     """The reproduction number over all ages, and the solver that gave it. Half its range is the cut-off."""
     tail = scan(processes, declared)
 
     def solve(end: float) -> tuple[Solver, Estimate]:
-        solver = Solver(processes, tail.edges(end), rtol)
+        solver = make(processes, tail.edges(end), rtol)
         return solver, solver.converge(routes)
 
     age = tail.cut_off(rtol)
@@ -97,12 +97,12 @@ def converge(
     raise _still_moving("reproduction number", shorter.value, age)
 
 
-def growth_rate(processes: Sequence[Process], declared: Array, rtol: float) -> float:
+def growth_rate(processes: Sequence[Process], declared: Array, rtol: float, make: MakeSolver = Solver) -> float:
     """The growth rate over all ages."""
     tail = scan(processes, declared)
 
     def solve(end: float) -> float:
-        return finite_growth_rate(processes, tail.edges(end), rtol)
+        return finite_growth_rate(processes, tail.edges(end), rtol, make)
 
     age = tail.cut_off(rtol)
     shorter = solve(age)

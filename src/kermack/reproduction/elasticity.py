@@ -41,15 +41,16 @@ class Elasticities(Mapping[str, float]):
             else:
                 gain = shape.gains[process]
             self._densities[process.name] = gain * shape.prevalence[source]
+        self._totals = {name: float(np.sum(x * shape.mesh.weights)) for name, x in self._densities.items()}
 
     def __getitem__(self, name: str) -> float:
-        return float(np.sum(self._densities[name] * self._shape.mesh.weights))
+        return self._totals[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._densities)
+        return iter(self._totals)
 
     def __len__(self) -> int:
-        return len(self._densities)
+        return len(self._totals)
 
     @cached_property
     def by_age(self) -> dict[str, "Chebfun"]:

@@ -13,7 +13,7 @@ from kermack.numerics.perron import irreducible_blocks, reached_from
 from kermack.quadrature.chebyshev import merge_edges
 from kermack.reproduction.collocation import Collocation, Mesh
 from kermack.reproduction.processes import Birth, Process, Transition, is_opaque, rate_of
-from kermack.reproduction.solver import Solver, TooManyCasesError
+from kermack.reproduction.solver import MakeSolver, Solver, TooManyCasesError
 
 _ROUGH = 1e-4  # the tolerance of the search, on whose small meshes a trial is cheap
 _SECANT_STEPS = 5  # from that far off, three reach rounding
@@ -28,13 +28,13 @@ _PROBES = 4096  # for the age at which a rate becomes negligible
 class _Discounted:
     """log R0 as a function of the discount, to one tolerance."""
 
-    def __init__(self, processes: Sequence[Process], edges: Array, rtol: float, negligible: float) -> None:
-        self.solver = Solver(processes, edges, rtol)
+    def __init__(self, solver: Solver, negligible: float) -> None:
+        self.solver, processes = solver, solver.processes
         self.routes = [p.route for p in processes if not isinstance(p, Transition)]
         self.relevant = _can_still_infect(self.solver, negligible)
         self.log_number = cache(self._log_number)
         self._retreats = 0
-        self.xtol = 1e-15 / edges[-1]  # a rate that changes nothing over a whole life
+        self.xtol = 1e-15 / solver.found.cells[-1]  # a rate that changes nothing over a whole life
 
     def _log_number(self, rate: float) -> float:
         try:
@@ -100,16 +100,16 @@ class _Discounted:
         return None
 
 
-def growth_rate(processes: Sequence[Process], edges: Array, rtol: float) -> float:
+def growth_rate(processes: Sequence[Process], edges: Array, rtol: float, make: MakeSolver = Solver) -> float:
     """Search on small meshes, and finish on those that reach `rtol`."""
     fading, faded = (_last_age_above(level, processes, edges[-1]) for level in (_NEARLY_NEGLIGIBLE, _NEGLIGIBLE))
     edges = merge_edges(edges, fading, faded)
-    accurate = _Discounted(processes, edges, rtol, _NEGLIGIBLE)
-    rate = _from_rough_search(accurate, edges)
+    accurate = _Discounted(make(processes, edges, rtol), _NEGLIGIBLE)
+    rate = _from_rough_search(accurate, edges, make)
     if rate is None:
         rate = accurate.search()
     if -math.inf < rate < 0 and not np.array_equal(fading, faded):
-        sooner = _Discounted(processes, edges, rtol, _NEARLY_NEGLIGIBLE)
+        sooner = _Discounted(make(processes, edges, rtol), _NEARLY_NEGLIGIBLE)
         if not abs(sooner.log_number(rate) - accurate.log_number(rate)) <= rtol:
             age = np.append(fading, faded).min()
             raise ConvergenceError(
@@ -119,12 +119,12 @@ def growth_rate(processes: Sequence[Process], edges: Array, rtol: float) -> floa
     return rate
 
 
-def _from_rough_search(accurate: _Discounted, edges: Array) -> float | None:
+def _from_rough_search(accurate: _Discounted, edges: Array, make: MakeSolver) -> float | None:
     if accurate.solver.rtol >= _ROUGH**1.5:  # too close to the rough tolerance to save anything
         return None
     try:
         with collecting():  # what matters is said again on the accurate meshes
-            rough = _Discounted(accurate.solver.processes, edges, _ROUGH, _NEGLIGIBLE)
+            rough = _Discounted(make(accurate.solver.processes, edges, _ROUGH), _NEGLIGIBLE)
             rate = rough.search()
             if rate == -math.inf:
                 return None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import partial
 from string import digits
@@ -13,10 +13,14 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError, choice, warn
 from kermack.core.contract import Measure, Model, Question
+from kermack.core.over_time import constant, periodic, varies
 from kermack.quadrature.chebyshev import merge_edges, rule
 from kermack.reproduction import cut_off, growth, questions
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.elasticity import Elasticities
+from kermack.reproduction.periodic import methods
+from kermack.reproduction.periodic.result import PeriodicNextGeneration
+from kermack.reproduction.periodic.seasons import Seasons, times_factor
 from kermack.reproduction.processes import (
     Process,
     Transition,
@@ -27,7 +31,7 @@ from kermack.reproduction.processes import (
     named_apart,
     rate_of,
 )
-from kermack.reproduction.result import NextGeneration
+from kermack.reproduction.result import NextGeneration, SteadyParts
 from kermack.reproduction.solver import RTOL, Estimate, Solver, evaluate
 from kermack.reproduction.survey import Survey
 
@@ -45,6 +49,8 @@ class AgeStructuredModel(Model):
         processes: What happens to the infected. The compartments are the names that these mention.
         breakpoints: Ages at which a callable rate jumps or has a kink. Those of `Steps` and kernels are
             known, and others are searched for.
+        period: With it, the `over_time` of each process is read on [0, period) and repeats. The reproduction numbers
+            are then those of periodic functions, and the growth rate is the Floquet exponent.
 
     >>> import kermack as km
     >>> model = km.AgeStructuredModel(1, [km.Transition("sick", None, 2), km.Transmission("sick", "sick", 3)])
@@ -57,6 +63,7 @@ class AgeStructuredModel(Model):
     max_age: float
     processes: Sequence[Process]
     breakpoints: Sequence[float] = ()
+    period: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         max_age = check.positive_or_inf("max_age", self.max_age)
@@ -67,9 +74,11 @@ class AgeStructuredModel(Model):
         if breakpoints.size and breakpoints[-1] > max_age:
             raise ModelError(f"breakpoints has the age {breakpoints[-1]:g}, beyond max_age={max_age:g}")
         check.store(self, max_age=max_age, processes=named_apart(given), breakpoints=tuple(breakpoints.tolist()))
-        for process in self.processes:
-            if isinstance(process, Transition) and process.over_time is not None:
-                raise ModelError(f"{process.name} has over_time, which only a CompartmentModel takes")
+        if self.period is not None:
+            check.store(self, period=check.positive("period", self.period))
+        if any(process.over_time is not None for process in self.processes):
+            check.store(self, breakpoints=tuple(np.union1d(breakpoints, self._declared_ages()).tolist()))
+            check.store(self, processes=tuple(_in_time(process, self.period) for process in self.processes))
         _question_dead_ends(self.processes)
         ages = (max_age if max_age < math.inf else 1.0) * rule(16).nodes
         for process in self.processes:  # most bad rates show here, at the line that made them
@@ -87,6 +96,12 @@ class AgeStructuredModel(Model):
         """The routes of infection, in order of first mention."""
         return tuple(dict.fromkeys(p.route for p in self.processes if not isinstance(p, Transition)))
 
+    def averaged(self) -> "AgeStructuredModel":
+        """The steady model with the mean of each `over_time`. Its numbers are not those of the periodic model."""
+        if self.period is None:
+            return self
+        return replace(self, processes=Seasons(self.processes, self.period).averaged, period=None)
+
     def reproduction_number(
         self, routes: Iterable[str] | None = None, rtol: float = RTOL, degree: int | None = None
     ) -> float:
@@ -100,9 +115,12 @@ class AgeStructuredModel(Model):
     ) -> NextGeneration:
         """The spectral radius of B M^-1, where B holds the counted routes and M all else.
 
+        With a `period` the result has `season(t)` and `averaged`, in place of the functions of age.
+
         Args:
             routes: The routes counted as births; all by default, which gives R0.
-            rtol: The relative error to reach.
+            rtol: The relative error to reach. The default stands for 1e-6 if rates depend on age and an `over_time`
+                jumps or has a kink.
             degree: Use one polynomial of this degree between declared breakpoints, and do not refine.
                 The error is then the distance from the converged value (inf if there is none).
 
@@ -111,6 +129,8 @@ class AgeStructuredModel(Model):
         inf
         """
         counted, rtol = self._counted(routes), check.tolerance(rtol)
+        if degree is None and self.period is not None:
+            return self._periodic(counted, rtol, self.period)
         if degree is None:
             solver, estimate = self._converge(counted, rtol)
             for_functions = partial(solver.converge, counted, known=estimate)
@@ -118,8 +138,9 @@ class AgeStructuredModel(Model):
             estimate = self._at_degree(counted, degree)
             estimate = replace(estimate, error=self._distance(estimate.value, counted, rtol))
             for_functions = partial(self._at_degree, counted, degree)
-        reason = self._reason(estimate, counted)
-        return NextGeneration(estimate.value, estimate.error, counted, reason, estimate, for_functions, self.max_age)
+        reason = self._reason(estimate.value, estimate.uncounted.value, counted)
+        parts = SteadyParts(estimate, for_functions, self.max_age)
+        return NextGeneration(estimate.value, estimate.error, counted, reason, parts)
 
     def elasticities(self, routes: Iterable[str] | None = None, rtol: float = RTOL) -> Elasticities:
         """d log T / d log rate for each process, where T is the reproduction number of `routes`.
@@ -147,6 +168,8 @@ class AgeStructuredModel(Model):
         1.05131217
         """
         rtol = check.tolerance(rtol)
+        if self.period is not None:
+            return methods.growth_rate(Seasons(self.processes, self.period), self.max_age, self._declared_ages(), rtol)
         if self.max_age == math.inf:
             return cut_off.growth_rate(self.processes, self._declared_ages(), rtol)
         return growth.growth_rate(self.processes, self._edges(), rtol)
@@ -158,9 +181,23 @@ class AgeStructuredModel(Model):
         return questions.measures(self)
 
     def __repr__(self) -> str:
+        period = "" if self.period is None else f"; period {self.period:g}"
         return (
             f"AgeStructuredModel(ages 0 to {self.max_age:g}; {len(self.processes)} processes; compartments "
-            f"{', '.join(self.compartments)}; routes {', '.join(self.routes) or 'none'})"
+            f"{', '.join(self.compartments)}; routes {', '.join(self.routes) or 'none'}{period})"
+        )
+
+    def _periodic(self, routes: tuple[str, ...], rtol: float, period: float) -> PeriodicNextGeneration:
+        found = methods.solve(Seasons(self.processes, period), self.max_age, self._declared_ages(), routes, rtol)
+        return PeriodicNextGeneration(
+            found.value,
+            found.error,
+            routes,
+            self._reason(found.value, found.uncounted, routes),
+            period=period,
+            _solution=found,
+            _averaged=partial(_averaged_number, self, routes, rtol),
+            _compartments=self.compartments,
         )
 
     def _converge(self, routes: tuple[str, ...], rtol: float) -> tuple[Solver, Estimate]:
@@ -195,6 +232,8 @@ class AgeStructuredModel(Model):
         return merge_edges(np.array([0, self.max_age]), self._declared_ages())
 
     def _at_degree(self, routes: tuple[str, ...], degree: int) -> Estimate:
+        if self.period is not None:
+            raise ModelError("degree= fixes one polynomial over the ages, so it is for steady models: leave it out")
         if self.max_age == math.inf:
             raise ModelError("degree= fixes one polynomial over the ages, so it needs a finite max_age: leave it out")
         edges = self._edges()
@@ -209,14 +248,30 @@ class AgeStructuredModel(Model):
             return math.inf
         return best.error + (0.0 if value == best.value else abs(value - best.value))
 
-    def _reason(self, estimate: Estimate, counted: tuple[str, ...]) -> str:
-        if math.isinf(estimate.value):
+    def _reason(self, value: float, uncounted: float, counted: tuple[str, ...]) -> str:
+        if math.isinf(value):
             others = " and ".join(route for route in self.routes if route not in counted)
             return (
                 f"unbounded, because {others} transmission alone sustains the infection "
-                f"(with a reproduction number of {estimate.uncounted.value:.6g})"
+                f"(with a reproduction number of {uncounted:.6g})"
             )
-        return "" if estimate.value else "no counted case ever leads to another"
+        return "" if value else "no counted case ever leads to another"
+
+
+def _averaged_number(model: AgeStructuredModel, routes: tuple[str, ...], rtol: float) -> float:
+    return model.averaged().reproduction_number(routes or None, rtol)
+
+
+def _in_time(process: Process, period: float | None) -> Process:
+    """The process with a factor that repeats, or with a constant one taken into its rate."""
+    if not varies(process.over_time):
+        return process if process.over_time is None else times_factor(process, constant(process.over_time))
+    if period is None:
+        raise ModelError(
+            f"{process.name} has an over_time that varies, so the model needs period=. "
+            "Only a CompartmentModel takes factors that do not repeat"
+        )
+    return replace(process, over_time=periodic(f"the over_time of {process.name}", process.over_time, period))
 
 
 def _question_dead_ends(processes: Sequence[Process]) -> None:

@@ -44,8 +44,6 @@ class Transition:
 
     def __post_init__(self) -> None:
         _validate(self, ages=1)
-        if self.over_time is not None:
-            check.store(self, over_time=as_factor(f"the over_time of {self.name}", self.over_time))
         if self.source == self.target:
             raise ModelError(f"{self.name} leads nowhere: give another target, or None for removal")
 
@@ -62,6 +60,7 @@ class Transmission:
         susceptibility: A factor that depends on the age of the new case alone. Keeping it apart
             from a `Steps` rate is faster than one function of both ages.
         name: What results and errors call this process.
+        over_time: A factor by calendar time: a function, or `Steps`.
 
     >>> Transmission("acute", "latent", lambda a, s: 0.01 * np.exp(-abs(a - s) / 5)).route
     'horizontal'
@@ -73,6 +72,7 @@ class Transmission:
     route: str = "horizontal"
     susceptibility: Rate = field(default=1.0, kw_only=True)
     name: str = field(default="", kw_only=True)
+    over_time: Factor | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _validate(self, ages=2)
@@ -91,6 +91,7 @@ class Birth:
         rate: A number, `Steps`, a kernel or a function of age.
         route: Any name. Reproduction numbers count the routes that you choose.
         name: What results and errors call this process.
+        over_time: A factor by calendar time: a function, or `Steps`.
 
     >>> Birth("carrier", "latent", Steps([18, 45], [0.005])).route
     'vertical'
@@ -101,6 +102,7 @@ class Birth:
     rate: Rate
     route: str = "vertical"
     name: str = field(default="", kw_only=True)
+    over_time: Factor | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _validate(self, ages=1)
@@ -125,6 +127,8 @@ def _validate(process: Process, ages: int) -> None:
             raise ModelError(f"the {role} of a {kind} must be a name in quotes, not {value!r}")
     name = process.name or f"{kind} {process.source} -> {process.target or 'removed'}"
     check.store(process, name=name, rate=as_rate(f"the rate of {name}", process.rate, ages))
+    if process.over_time is not None:
+        check.store(process, over_time=as_factor(f"the over_time of {name}", process.over_time))
 
 
 def as_rate(name: str, rate: Any, ages: int = 1) -> Rate:

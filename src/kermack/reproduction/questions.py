@@ -6,6 +6,7 @@ from typing import Protocol
 
 from kermack.core.answers import NumbersByRoute, RouteNumber, growth_rate_or_none
 from kermack.core.contract import Measure
+from kermack.reproduction.periodic.result import PeriodicNextGeneration
 from kermack.reproduction.result import NextGeneration
 from kermack.reproduction.solver import RTOL
 
@@ -45,12 +46,18 @@ def r0(
     results = {symbol: model.next_generation(chosen, rtol) for symbol, chosen in {"R0": None, **counted}.items()}
     symbol = "R0" if routes is None else "T"
     main = results[symbol]
-    figures = [partial(main.plot, of=of) for of in ("distribution", "reproductive_value")]
-    if elasticities:
-        figures.append(partial(main.elasticities.plot))
-    pieces = len(main.edges) - 1
+    averaged = {name: x.averaged for name, x in results.items() if isinstance(x, PeriodicNextGeneration)}
+    if isinstance(main, PeriodicNextGeneration):
+        figures, method = [partial(main.plot, of="season")], main.method | {"rtol": rtol}
+    else:
+        figures = [partial(main.plot, of=of) for of in ("distribution", "reproductive_value")]
+        if elasticities:
+            figures.append(partial(main.elasticities.plot))
+        pieces = len(main.edges) - 1
+        method = {"name": "piecewise Chebyshev collocation", "rtol": rtol, "pieces": pieces, "degree": main.degree}
     return NumbersByRoute(
-        method={"name": "piecewise Chebyshev collocation", "rtol": rtol, "pieces": pieces, "degree": main.degree},
+        method=method,
+        averaged=averaged or None,
         figures=figures,
         numbers={
             name: RouteNumber(x.value, x.error, x.routes, x.reason, x.control_effort) for name, x in results.items()

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_DENSE = 20_000  # rows: each of the two matrices then takes 3.2 GB
+
+
+class SteadyParts(NamedTuple):
+    estimate: Estimate
+    for_functions: Callable[[], Estimate]
+    max_age: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,29 +48,27 @@ class NextGeneration:
     error: float
     routes: tuple[str, ...]
     reason: str
-    _estimate: Estimate
-    _for_functions: Callable[[], Estimate] = field(compare=False)
-    _max_age: float = 0.0
+    _found: SteadyParts | None = None
 
     @property
     def compartments(self) -> tuple[str, ...]:
         """The order of the blocks in the matrices."""
-        return tuple(self._estimate.collocation.index)
+        return tuple(self._steady.estimate.collocation.index)
 
     @property
     def ages(self) -> Array:
         """The collocation nodes: the order within each block."""
-        return self._estimate.collocation.mesh.ages.ravel()
+        return self._steady.estimate.collocation.mesh.ages.ravel()
 
     @property
     def edges(self) -> Array:
         """The ends of the pieces."""
-        return self._estimate.collocation.mesh.edges
+        return self._steady.estimate.collocation.mesh.edges
 
     @property
     def degree(self) -> int:
         """The number of nodes on each piece."""
-        return self._estimate.collocation.mesh.degree
+        return self._steady.estimate.collocation.mesh.degree
 
     @property
     def birth_matrix(self) -> Array:
@@ -117,18 +121,23 @@ class NextGeneration:
         """Draw "distribution", "prevalence" or "reproductive_value" against age, for each compartment."""
         return plots().next_generation(self, ax, of, time_unit)
 
+    @property
+    def _steady(self) -> SteadyParts:
+        assert self._found is not None
+        return self._found
+
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         size = len(self.ages) * len(self.compartments)
         if size > _MAX_DENSE:
             raise ModelError(f"the dense matrices would have {size} rows: ask for a low degree= to get smaller ones")
-        return self._estimate.collocation.dense(self.routes)
+        return self._steady.estimate.collocation.dense(self.routes)
 
     @cached_property
     def _shape(self) -> Eigenfunctions:
         if not 0 < self.value < math.inf:
             raise ModelError(f"a reproduction number of {self.value:g} has no eigenfunctions: {self.reason}")
-        return Eigenfunctions(self._for_functions(), self.routes, is_cut_off=self._max_age == math.inf)
+        return Eigenfunctions(self._steady.for_functions(), self.routes, is_cut_off=self._steady.max_age == math.inf)
 
     @property
     def _per_case(self) -> Eigenfunctions:

@@ -1,7 +1,7 @@
 """Choose meshes, and refine them until a reproduction number has settled."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +48,7 @@ class Estimate:
 def evaluate(collocation: Collocation, routes: Sequence[str], similar: Perron | None = None) -> Estimate:
     """The spectral radius of B M^-1 on one mesh, or inf where the other routes sustain the infection."""
     with np.errstate(over="ignore", invalid="ignore"):
-        matrix = _finite(collocation.generation_matrix)
+        matrix = require_finite(collocation.generation_matrix)
     counted = collocation.counted(routes)
     if counted.all():
         perron = Perron(matrix, similar)
@@ -64,19 +64,20 @@ def evaluate(collocation: Collocation, routes: Sequence[str], similar: Perron | 
             with np.errstate(over="ignore", invalid="ignore"):
                 # The uncounted cases, of all generations, that come between one counted case and the next.
                 between = solve_m_matrix(np.eye(minus.size) - matrix[np.ix_(minus, minus)], matrix[np.ix_(minus, plus)])
-                reduced = _finite(matrix[np.ix_(plus, plus)] + matrix[np.ix_(plus, minus)] @ between)
+                reduced = require_finite(matrix[np.ix_(plus, plus)] + matrix[np.ix_(plus, minus)] @ between)
             roots.append(Perron(reduced).root)
     root = largest(roots)
     return Estimate(root.value, uncounted, collocation, root.error)
 
 
-def _search_tolerance(number: float) -> float:
+def search_tolerance(number: float) -> float:
     """The relative error that will do for a trial discount. Far from 1, only the side matters."""
     distance = abs(math.log(number))
     return _SEARCH_DIGITS * distance if distance < 1 else _FAR_DIGITS
 
 
-def _finite(matrix: Array) -> Array:
+def require_finite(matrix: Array) -> Array:
+    """The matrix, unless it holds more cases than a float can."""
     if not np.abs(matrix).max(initial=0) < _LARGEST:
         raise TooManyCasesError
     return matrix
@@ -149,7 +150,7 @@ class Solver:
                     floor = (_ROUNDING * math.sqrt(len(mesh.edges)) + self.found.error + now.uncounted.error) / margin
                     change = abs(now.value - last.value) / now.value
                     reached = change + floor + now.error / now.value
-                    if searching and reached <= _search_tolerance(now.value):
+                    if searching and reached <= search_tolerance(now.value):
                         return replace(now, error=reached * now.value)
                     if reached <= self.rtol or (change <= floor and now.error <= floor * now.value):
                         return self._accept(now, reached)
@@ -183,3 +184,6 @@ class Solver:
             f"the reproduction number is about {last.value:.6g}, but reached a relative error of only "
             f"{reached:.1e}, not rtol={self.rtol:g}.{where} {remedy}, or accept twice that error as rtol."
         )
+
+
+MakeSolver = Callable[[Sequence[Process], Array, float], Solver]  # from processes, edges and rtol

@@ -43,7 +43,7 @@ class Transport:
         slope = np.concatenate([np.zeros((m, pieces, n, m)), sources], axis=3)
         entering = np.eye(m, slope.shape[3])
         x = np.empty_like(slope)
-        for block in _blocks(tuple(self.delta), m):
+        for block in compartment_blocks(tuple(self.delta), m):
             place = {c: k for k, c in enumerate(block)}
             size = len(block) * n
             matrix = np.zeros((pieces, len(block), n, len(block), n))
@@ -74,7 +74,7 @@ class Transport:
 
 
 @lru_cache(maxsize=64)
-def _blocks(moves: tuple[tuple[int, int], ...], compartments: int) -> list[list[int]]:
+def compartment_blocks(moves: tuple[tuple[int, int], ...], compartments: int) -> list[list[int]]:
     """Compartments that exchange people both ways, each set after those that feed it."""
     links = np.zeros((compartments, compartments), dtype=bool)
     links[tuple(zip(*moves, strict=True))] = True

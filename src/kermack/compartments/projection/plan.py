@@ -13,7 +13,7 @@ from kermack.compartments.ages import Ages, survey_ages
 from kermack.compartments.description import Description
 from kermack.compartments.forces import Force, forces_of
 from kermack.compartments.processes import Campaign, Dose, Infection, time_factor
-from kermack.core.over_time import factor_at, known_dates, varies
+from kermack.core.over_time import Repeated, factor_at, known_dates, varies
 from kermack.reproduction.processes import Transition, is_opaque, known_ages
 
 SAME = 1e-11  # ages or dates this close, relative to the longest of either, are one
@@ -172,8 +172,9 @@ def _in_time(model: Description, t_start: float, t_end: float, looks: int) -> tu
     for factor, function in factors:
         if varies(factor):
             jumps, length = _scan(function, t_start, t_end, looks)
-            found += [known_dates(factor), jumps if is_opaque(factor) else np.zeros(0)]
-            scale = min(scale, length if is_opaque(factor) else math.inf)
+            opaque = is_opaque(factor.factor if isinstance(factor, Repeated) else factor)
+            found += [known_dates(factor, t_start, t_end), jumps if opaque else np.zeros(0)]
+            scale = min(scale, length if opaque else math.inf)
     return np.concatenate([np.zeros(0), *found]), scale
 
 

@@ -1,0 +1,1 @@
+"""Reproduction numbers and growth rates of models whose rates repeat with a period."""

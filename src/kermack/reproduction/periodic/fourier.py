@@ -1,0 +1,137 @@
+"""The next-generation operator on trigonometric polynomials of time (a Fourier-Galerkin method), and its root.
+
+A vector holds each amplitude of new cases at 2 modes + 1 evenly spaced times. The operator is first rescaled so that
+the left and right vectors of its mean over time agree. Arnoldi's method then gives the rightmost eigenvalue, whose
+error is the residual times the condition number. It is accepted only if its vectors are positive but for ripples.
+
+Invariant: the factors are multiplied on a grid fine enough that nothing aliases into the modes that are kept.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from kermack._checks import EPS, Array
+from kermack.numerics.perron import Perron, Root, irreducible_blocks
+
+_POSITIVE = 0.5  # the least mean of a dominant vector, over its mean size; any other changes sign (arbitrary)
+_SMALLEST = 1e-140  # entry of a vector that sets the scaling, so that ratios of them fit in a float
+_RESTARTS = 100  # of Arnoldi's method (arbitrary)
+_NEWTON_STEPS = 40  # for a type reproduction number; about five are needed
+_LONGEST_STEP = 20.0  # in its logarithm (arbitrary)
+_ROUNDING = 10 * EPS  # of one application of the operator, relative to its norm
+
+
+def fine_points(modes: int) -> int:
+    """The times at which a factor with twice as many modes multiplies without aliasing."""
+    return int(next_fast_len(4 * modes + 1, real=True))
+
+
+class Pair(NamedTuple):
+    """An eigenvalue with its vectors, as (amplitudes, times). An error of inf means that none was found."""
+
+    root: Root
+    right: Array
+    left: Array
+
+
+@dataclass(frozen=True)
+class Operator:
+    """New cases -> the factors times what they cause.
+
+    Attributes:
+        causes: A matrix for each mode, or where the modes are coupled (amplitudes, times, amplitudes, times).
+        factors: (amplitudes, fine points).
+    """
+
+    causes: Array
+    factors: Array
+
+    @property
+    def modes(self) -> int:
+        return len(self.causes) - 1 if self.causes.ndim == 3 else self.causes.shape[1] // 2
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean of what steady new cases cause."""
+        return self.causes[0].real if self.causes.ndim == 3 else self.causes.sum(axis=3).mean(axis=1)
+
+    def part(self, members: Array, scaling: Array | None = None) -> "Operator":
+        """On these amplitudes alone, each in units of its `scaling`."""
+        ratios = np.ones((1, 1)) if scaling is None else scaling / scaling[:, None]
+        if self.causes.ndim == 3:
+            return Operator(self.causes[:, members[:, None], members] * ratios, self.factors[members])
+        return Operator(self.causes[members][:, :, members] * ratios[:, None, :, None], self.factors[members])
+
+    def cause(self, cases: Array, transposed: bool = False) -> Array:
+        """What the cases cause, before the factors."""
+        if self.causes.ndim == 4:
+            return np.tensordot(cases, self.causes, axes=2) if transposed else np.tensordot(self.causes, cases, axes=2)
+        spectrum = rfft(cases).T
+        if transposed:
+            return np.asarray(irfft((spectrum.conj()[:, None] @ self.causes)[:, 0].conj().T, cases.shape[1]))
+        return np.asarray(irfft((self.causes @ spectrum[..., None])[..., 0].T, cases.shape[1]))
+
+    def multiply(self, values: Array) -> Array:
+        """The values times the factors, less the modes that are not kept."""
+        product = irfft(rfft(values), self.factors.shape[1]) * self.factors
+        return np.asarray(irfft(rfft(product)[:, : self.modes + 1], values.shape[1]))
+
+    def number(self, counted: Array, guess: float = 1.0) -> Pair:
+        """What the `counted` amplitudes must be divided by for a root of 1, by Newton's method on the logarithms.
+
+        The function is convex, so the method converges from any guess.
+        """
+        mean = Perron(np.abs(self.mean) / np.where(counted, guess, 1)[:, None])
+        right, left = (np.maximum(np.abs(v) / np.abs(v).max(), _SMALLEST) for v in (mean.right(), mean.left()))
+        # A left vector is 0 where nothing leads back, which happens only when a season is followed downstream.
+        scaling = np.sqrt(right / left) if len(irreducible_blocks(self.mean)) == 1 else np.ones(len(right))
+        balanced = self.part(np.arange(len(scaling)), scaling)
+        times = np.ones(2 * self.modes + 1)
+        pair = Pair(Root(guess, math.inf), np.outer(right / scaling, times), np.outer(left * scaling, times))
+        for _ in range(_NEWTON_STEPS):
+            pair = balanced._dominant(1 / np.where(counted, guess, 1)[:, None], pair)
+            value, error = pair.root
+            shares = np.sum(pair.left * pair.right, axis=1)
+            if not (error < value and shares[counted].sum() > 0):
+                break
+            share = shares[counted].sum() / shares.sum()
+            step = math.log(value) / share
+            guess *= math.exp(step if counted.all() else np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+            if counted.all() or abs(step) <= 2 * error / value / share:
+                root = Root(guess, guess * float(error / value / share + (0 if counted.all() else abs(step))))
+                return Pair(root, pair.right * scaling[:, None], pair.left / scaling[:, None])
+        return Pair(Root(guess, math.inf), pair.right, pair.left)
+
+    def _dominant(self, scale: Array, start: Pair) -> Pair:
+        shape, size = start.right.shape, start.right.size
+
+        def apply(vector: Array, transposed: bool = False) -> Array:
+            if transposed:
+                return self.cause(self.multiply(scale * vector.reshape(shape)), transposed=True).ravel()
+            return (scale * self.multiply(self.cause(vector.reshape(shape)))).ravel()
+
+        failed, vectors = Pair(Root(0.0, math.inf), start.right, start.left), []
+        for transposed, first in ((False, start.right), (True, start.left)):
+            operator = LinearOperator((size, size), partial(apply, transposed=transposed), dtype=float)
+            # An uneven start keeps the method from stopping in a subspace that the operator maps to itself.
+            first = first.ravel() * (1 + np.cos(np.arange(size) ** 2) / 10)
+            try:
+                vector = eigs(operator, k=1, which="LR", v0=first, maxiter=_RESTARTS)[1][:, 0].real
+            except ArpackError:
+                return failed
+            if not abs(vector.sum()) > _POSITIVE * np.abs(vector).sum():
+                return failed
+            vectors.append(vector * np.sign(vector.sum()) / np.linalg.norm(vector))
+        x, y = vectors
+        image = apply(x)
+        if not y @ x > 0:
+            return failed
+        value = y @ image / (y @ x)
+        error = (np.linalg.norm(image - value * x) + _ROUNDING * abs(value)) / (y @ x)
+        return Pair(Root(float(value), float(error)), x.reshape(shape), y.reshape(shape))

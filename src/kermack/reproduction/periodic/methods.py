@@ -1,0 +1,51 @@
+"""Choose the method for a periodic model."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack.quadrature.chebyshev import merge_edges
+from kermack.reproduction import cut_off, growth
+from kermack.reproduction.periodic.age_free import AgeFree, age_free
+from kermack.reproduction.periodic.result import Solution
+from kermack.reproduction.periodic.seasons import Seasons
+from kermack.reproduction.periodic.solver import PeriodicSolver
+from kermack.reproduction.processes import Transition
+from kermack.reproduction.solver import RTOL
+
+# With ages, the error from a factor that jumps falls only as the cube of the modes. These replace the default rtol.
+_ROUGH_RTOL, _ROUGH_AT_WORST = 2e-7, 1e-6
+
+
+def _solver(seasons: Seasons, rtol: float) -> tuple["partial[PeriodicSolver]", float]:
+    rtol, at_worst = (_ROUGH_RTOL, _ROUGH_AT_WORST) if seasons.is_rough and rtol == RTOL else (rtol, 0.0)
+    return partial(PeriodicSolver, seasons=seasons, at_worst=at_worst), rtol
+
+
+def solve(seasons: Seasons, max_age: float, declared: Array, routes: tuple[str, ...], rtol: float) -> Solution:
+    """The periodic reproduction number of `routes`. `declared` are the ages at which a rate is known to be rough."""
+    if not routes:
+        return AgeFree(seasons, [0.0] * len(seasons.averaged), 0.0).solve(routes, rtol)
+    if max_age == math.inf and (totals := age_free(seasons, declared)):
+        return totals.solve(routes, rtol)
+    make, rtol = _solver(seasons, rtol)
+    if max_age < math.inf:
+        solver = make(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol)
+        return solver.solution(solver.converge(routes), routes)
+    longest, estimate = cut_off.converge(seasons.averaged, declared, routes, rtol, make)
+    assert isinstance(longest, PeriodicSolver)
+    return longest.solution(estimate, routes)
+
+
+def growth_rate(seasons: Seasons, max_age: float, declared: Array, rtol: float) -> float:
+    """The Floquet exponent."""
+    if all(isinstance(process, Transition) for process in seasons.averaged):
+        return -math.inf
+    if max_age == math.inf and (totals := age_free(seasons, declared)):
+        return totals.growth_rate(rtol)
+    make, rtol = _solver(seasons, rtol)
+    if max_age < math.inf:
+        return growth.growth_rate(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol, make)
+    return cut_off.growth_rate(seasons.averaged, declared, rtol, make)

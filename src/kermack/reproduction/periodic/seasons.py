@@ -1,0 +1,105 @@
+"""A periodic model, split into its averaged processes and factors of mean 1."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError
+from kermack.core.over_time import Factor, constant, factor_at, known_dates, varies
+from kermack.quadrature.chebyshev import merge_edges
+from kermack.quadrature.pieces import Pieces
+from kermack.quadrature.resolve import UnresolvedError, resolve
+from kermack.reproduction.creases import IRRATIONAL
+from kermack.reproduction.processes import Process, Transition, Transmission, scaled
+
+MOST_MODES = 1024  # arbitrary: school terms need about a hundred
+_PROBES = 2048  # over one period, so several in each day of a year
+_RTOL = 1e-13  # to which the factors are resolved: some hundreds of roundings
+_MAX_CELLS = 3000  # arbitrary
+SMOOTH = 1e-9  # the most that a smooth factor has in any of the upper half of those modes (arbitrary)
+
+
+def times_factor(process: Process, factor: float) -> Process:
+    """The process without `over_time`, and multiplied by a number."""
+    if isinstance(process, Transmission):
+        susceptibility = scaled(process.susceptibility, factor) if factor else 0.0
+        return replace(process, susceptibility=susceptibility, over_time=None)
+    return replace(process, rate=scaled(process.rate, factor) if factor else 0.0, over_time=None)
+
+
+def mean(factor: Factor | None, period: float) -> float:
+    """The mean of a factor over one period."""
+    return Seasons([Transition("all", None, 1, name="a process", over_time=factor)], period).means["a process"]
+
+
+class Seasons:
+    """The factors over one period, as piecewise polynomials.
+
+    Attributes:
+        averaged: The processes, each times the mean of its factor.
+        means: Those means, by name.
+        varying: The names of those that have a factor which varies.
+        edges: The times, from 0 to the period, between which every factor is smooth.
+        error: The relative effect of the roughness that is left.
+    """
+
+    def __init__(self, processes: Sequence[Process], period: float) -> None:
+        self.period = period
+        self._factors: dict[str, Factor | None] = {p.name: p.over_time for p in processes if varies(p.over_time)}
+        self.edges = merge_edges(np.array([0, period]), *map(known_dates, self._factors.values()))
+        self._pieces: dict[str, Pieces] = {}
+        self.means = {p.name: constant(p.over_time) for p in processes if not varies(p.over_time)}
+        self.error = self._resolve() if self._factors else 0.0
+        self.varying = tuple(name for name in self._factors if self.means[name] > 0)
+        self.averaged = tuple(p if p.over_time is None else times_factor(p, self.means[p.name]) for p in processes)
+
+    def at(self, name: str, times: Array) -> Array:
+        """The factor of a process, over its mean."""
+        if name not in self.varying:
+            return np.ones(times.shape)
+        return factor_at(f"the over_time of {name}", self._factors[name], times) / self.means[name]
+
+    def on_grid(self, name: str, modes: int, points: int) -> Array:
+        """That factor with only its first `modes` harmonics, at evenly spaced times."""
+        if name not in self.varying:
+            return np.ones(points)
+        return np.fft.irfft(self.harmonics[name][: modes + 1], points) * points
+
+    @cached_property
+    def harmonics(self) -> dict[str, Array]:
+        """The Fourier coefficients of each factor that varies, over its mean, from number 0 to 2 MOST_MODES."""
+        w = 2j * math.pi / self.period * np.arange(2 * MOST_MODES + 1)
+        return {name: self._pieces[name].laplace(w) / (self.period * self.means[name]) for name in self.varying}
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether a factor jumps or has a kink, so that its harmonics fall only as a power."""
+        return any(np.abs(w[MOST_MODES // 2 :]).max() > SMOOTH for w in self.harmonics.values())
+
+    def _resolve(self) -> float:
+        names = list(self._factors)
+
+        def columns(times: Array) -> Array:
+            return np.stack([factor_at(f"the over_time of {x}", self._factors[x], times) for x in names], axis=1)
+
+        probes = (np.arange(_PROBES) + IRRATIONAL) * (self.period / _PROBES)
+        values = columns(probes)
+        floor = _RTOL / 10 * self.period * values.mean(axis=0)
+        try:
+            found = resolve(columns, self.edges, probes, values, rtol=_RTOL, floor=floor, max_cells=_MAX_CELLS)
+        except UnresolvedError as unresolved:
+            raise ConvergenceError(
+                f"the over_time of {names[unresolved.column]} could not be resolved near time "
+                f"{unresolved.where:.6g}. If it is noisy, give it as Steps."
+            ) from None
+        self.edges, error = found.edges, 0.0
+        for k, name in enumerate(names):
+            self._pieces[name] = Pieces(found.edges, found.coefficients[..., k])
+            mass = float(self._pieces[name].masses.sum())
+            self.means[name] = mass / self.period
+            error += float(found.error[:, k].sum()) / (mass or 1)
+        return error

@@ -1,0 +1,274 @@
+"""Refine a periodic model with ages, first in time and then in age, until its reproduction number has settled."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kermack._checks import EPS, Array
+from kermack._errors import ConvergenceError
+from kermack.numerics.perron import Root, irreducible_blocks, largest, reached_from
+from kermack.reproduction.collocation import Collocation, Mesh
+from kermack.reproduction.meshes import is_affordable
+from kermack.reproduction.periodic import cohorts
+from kermack.reproduction.periodic.fourier import Operator, Pair, fine_points
+from kermack.reproduction.periodic.result import TIE, Solution, at_pole, require_useful, tied
+from kermack.reproduction.periodic.seasons import MOST_MODES, SMOOTH, Seasons, times_factor
+from kermack.reproduction.periodic.transforms import discounted_matrices
+from kermack.reproduction.processes import Birth, Process, Transition
+from kermack.reproduction.solver import Estimate, Solver, require_finite, search_tolerance
+
+_ROUNDING = 20 * EPS  # of one piece, as in the steady solver
+_LEAST_MODES, _LEAST_ROUGH_MODES = 4, 12  # arbitrary
+_ROUGH_SHARE = 0.1  # of a rough factor's variance, that the first modes may leave out (arbitrary)
+_SMOOTH_GAIN, _ROUGH_GAIN = 1.5, 2.0  # by which the modes grow in number
+_ROUGH_FALL = 8.0  # the error from a jump falls as the cube of the modes, so a faster fall may be chance
+_MAX_ENTRIES = 3e7  # in the operator: 480 MB
+_AGE_LEVELS = 6  # meshes to try (arbitrary)
+_SHOWN = 1e-6  # the relative error of the number that a message gives as the reason for an unbounded one
+_NEAR_POLE = 2.0  # times rtol over the distance from the pole: the error that is returned with a warning (arbitrary)
+_AT_POLE, _ROUGH_IDEA = 1e-6, 1e-3  # these only choose a message
+_STEP = 2e-3  # in the logarithm of a rate: the differences below then err by about 1e-12, as does their rounding
+_DIFFERENCES = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}  # central, of fourth order
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodicEstimate(Estimate):
+    operator: Operator
+    parts: list[tuple[Array, Pair]]  # each irreducible block that has counted cases, by falling number
+
+
+class PeriodicSolver(Solver):
+    """One periodic model, surveyed once for one tolerance. `processes` are those of `seasons.averaged`.
+
+    If the modes run out before `rtol` is reached, a relative error up to `at_worst` will do.
+    """
+
+    def __init__(
+        self, processes: Sequence[Process], edges: Array, rtol: float, *, seasons: Seasons, at_worst: float
+    ) -> None:
+        super().__init__(processes, edges, rtol)
+        self.seasons, self.at_worst = seasons, max(rtol, at_worst)
+        self.by_cohort = any(isinstance(p, Transition) and p.name in seasons.varying for p in processes)
+
+    def converge(
+        self, routes: Sequence[str], discount: Array | None = None, *, known: Estimate | None = None
+    ) -> PeriodicEstimate:
+        """The reproduction number of `routes`. Its error has the last change in time, and the last in age."""
+        searching = discount is not None
+        discount = np.zeros((len(self.samples), len(self.names))) if discount is None else discount
+        levels = self._levels(discount)
+        first = next(levels, None)
+        if first is None:
+            raise self._failure(None, math.inf)
+
+        def tolerance(estimate: Estimate) -> float:
+            if math.isinf(estimate.value):  # only the side of 1 matters, and the digits that a message shows
+                return min((1 - 1 / estimate.uncounted.value) / 10, max(self.rtol, _SHOWN))
+            return max(self.rtol, search_tolerance(estimate.value)) if searching and estimate.value else self.rtol
+
+        last, in_time = None, math.inf
+        change = 0.0
+        for modes in self._modes():
+            if not self._fits(first, modes):
+                break
+            now = self._evaluate(*self._operator(first, modes, discount, last), routes, last)
+            if last is not None:
+                earlier, change = change, _change(now, last)
+                in_time = max(change, (earlier or change * _ROUGH_FALL) / _ROUGH_FALL if self.seasons.is_rough else 0)
+            last = now
+            if in_time <= max(tolerance(now) / 2, _eigen_error(now)) < math.inf:
+                break
+        if last is None or not in_time <= max(tolerance(last), self.at_worst, 2 * _eigen_error(last)) < math.inf:
+            raise self._unsettled(last, in_time)
+
+        in_age = math.inf
+        for sampled in levels:
+            if not self._fits(sampled, last.operator.modes):
+                break
+            now = self._evaluate(*self._operator(sampled, last.operator.modes, discount), routes, last)
+            in_age, last = _change(now, last), now
+            margin = 1 if math.isinf(now.value) else abs(1 - now.uncounted.value)
+            floor = (_ROUNDING * math.sqrt(len(sampled.mesh.edges)) + self.found.error + self.seasons.error) / margin
+            floor += _eigen_error(now)
+            reached, allowed = in_time + in_age + floor, max(tolerance(now), self.at_worst)
+            if reached <= allowed or (in_age <= floor and reached <= _NEAR_POLE * self.rtol / margin):
+                require_useful(reached, allowed)
+                return replace(now, error=reached * now.value if now.value < math.inf else 0.0)
+            if in_age <= floor:
+                break
+        raise self._unsettled(last, in_time + in_age + _eigen_error(last))
+
+    def solution(self, estimate: Estimate, routes: Sequence[str]) -> Solution:
+        """What a result needs of an estimate from `converge`."""
+        assert isinstance(estimate, PeriodicEstimate)
+        mesh = estimate.collocation.mesh
+        method = {"name": "Fourier modes in time, and piecewise Chebyshev collocation in age"}
+        sizes = {"pieces": len(mesh.edges) - 1, "degree": mesh.degree, "modes": estimate.operator.modes}
+        season, elasticities = partial(self._season, estimate, routes), partial(self._responses, estimate, routes)
+        return Solution(estimate.value, estimate.error, estimate.uncounted.value, method | sizes, season, elasticities)
+
+    def _levels(self, discount: Array) -> Iterator[Collocation]:
+        for _, mesh in zip(range(_AGE_LEVELS), self.meshes(discount), strict=False):
+            if is_affordable(mesh, self.processes, self.found):
+                yield self._sample(mesh, discount)
+
+    def _sample(self, mesh: Mesh, discount: Array) -> Collocation:
+        home = np.searchsorted(self.found.cells, (mesh.edges[:-1] + mesh.edges[1:]) / 2) - 1
+        return Collocation(self.processes, mesh, self.found, discount[home])
+
+    def _modes(self) -> Iterator[int]:
+        """Ever more modes, from enough to see what the factors do."""
+        rough = self.seasons.is_rough
+        modes = _LEAST_ROUGH_MODES if rough else _LEAST_MODES
+        for harmonics in self.seasons.harmonics.values():
+            beyond = np.cumsum(np.abs(harmonics[:0:-1]) ** 2)[::-1]  # the power above each mode
+            jumps = np.abs(harmonics[MOST_MODES // 2 :]).max() > SMOOTH
+            modes = max(modes, int(np.sum(beyond > max(self.rtol / 10, jumps * _ROUGH_SHARE * beyond[0]))))
+        while modes <= MOST_MODES:
+            yield modes
+            modes = math.ceil(modes * (_ROUGH_GAIN if rough else _SMOOTH_GAIN))
+
+    def _fits(self, sampled: Collocation, modes: int) -> bool:
+        if not self.by_cohort:
+            return sampled.size**2 * modes <= _MAX_ENTRIES
+        if self.found.creased:  # its amplitudes multiply with the pieces
+            return False
+        entries = (sampled.size * (2 * modes + 1)) ** 2
+        return entries <= _MAX_ENTRIES and cohorts.is_within_reach(sampled, modes, self.seasons.period)
+
+    def _causes(self, sampled: Collocation, modes: int, first: int = 0) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.by_cohort:
+                return require_finite(cohorts.cohort_matrix(sampled, self.seasons, modes))
+            frequencies = 2 * math.pi / self.seasons.period * np.arange(first, modes + 1)
+            return require_finite(discounted_matrices(sampled, frequencies))
+
+    def _operator(
+        self, sampled: Collocation, modes: int, discount: Array, fewer: PeriodicEstimate | None = None
+    ) -> tuple[Collocation, Operator]:
+        """The operator, and the samples that it rests on. `fewer` has the first modes on the same samples."""
+        if self.by_cohort:
+            sampled = self._sample(cohorts.following(sampled.mesh, modes, self.seasons.period), discount)
+        if fewer is None or self.by_cohort:
+            causes = self._causes(sampled, modes)
+        else:
+            causes = np.concatenate([fewer.operator.causes, self._causes(sampled, modes, fewer.operator.modes + 1)])
+        factors = np.empty((sampled.size, fine_points(modes)))
+        for channel, span in zip(sampled.channels, sampled.spans, strict=True):
+            factors[span] = self.seasons.on_grid(channel.process.name, 2 * modes, factors.shape[1])
+        return sampled, Operator(causes, factors)
+
+    def _evaluate(
+        self, sampled: Collocation, operator: Operator, routes: Sequence[str], near: Estimate | None
+    ) -> PeriodicEstimate:
+        counted, mean = sampled.counted(routes), operator.mean
+        feeding = np.flatnonzero(reached_from(mean.T, counted) & ~counted)
+        blocks = [feeding[block] for block in _cycles(mean[np.ix_(feeding, feeding)])]
+        uncounted = largest(operator.part(block).number(np.ones(len(block), dtype=bool)).root for block in blocks)
+        if uncounted.value >= 1 or math.isinf(uncounted.error):
+            return PeriodicEstimate(math.inf, uncounted, sampled, 0.0, operator=operator, parts=[])
+        guess = near.value if near and 0 < near.value < math.inf and near.error < math.inf else 1.0
+        parts = [(k, operator.part(k).number(counted[k], guess)) for k in _cycles(mean) if counted[k].any()]
+        parts.sort(key=lambda part: -part[1].root.value)
+        root: Root = largest(pair.root for _, pair in parts)
+        return PeriodicEstimate(root.value, uncounted, sampled, root.error, operator=operator, parts=parts)
+
+    def _unsettled(self, last: Estimate | None, reached: float) -> ConvergenceError:
+        if last is not None and abs(last.uncounted.value - 1) < _AT_POLE and last.uncounted.error < math.inf:
+            return at_pole()
+        if self.by_cohort:
+            cause = (
+                "Transitions that vary in time are costly where the ages span many periods or a factor jumps, and "
+                "out of reach if a rate of two ages is rough along a - s"
+            )
+        else:
+            cause = (
+                "The factors may be too sharp, or the cases may fall by too many orders of magnitude between seasons"
+            )
+        state = "does not settle"
+        if last is not None and reached < _ROUGH_IDEA and last.value < math.inf:
+            state = f"is about {last.value:.6g}, but reached a relative error of only {reached:.1e}"
+        return ConvergenceError(f"the periodic reproduction number {state}, with rtol={self.rtol:g}. {cause}.")
+
+    def _responses(self, estimate: PeriodicEstimate, routes: Sequence[str]) -> dict[str, float]:
+        """The elasticities, from the left and right vectors and the derivative of the operator."""
+        block, pair = _leading(estimate)
+        sampled, operator = estimate.collocation, estimate.operator
+        counted, shares = sampled.counted(routes), np.zeros(sampled.size)
+        shares[block] = np.sum(pair.left * pair.right, axis=1)
+        worth = operator.part(block).multiply(pair.left / np.where(counted[block], estimate.value, 1)[:, None])
+        found = {c.process.name: shares[span].sum() for c, span in zip(sampled.channels, sampled.spans, strict=True)}
+        for process in sampled.moves:
+            found[process.name] = 0.0
+            for steps, weight in _DIFFERENCES.items():
+                changed = [times_factor(p, math.exp(steps * _STEP)) if p is process else p for p in self.processes]
+                causes = self._causes(Collocation(changed, sampled.mesh, self.found), operator.modes)
+                change = Operator(causes - operator.causes, operator.factors).part(block).cause(pair.right)
+                found[process.name] += weight / _STEP * np.sum(worth * change)
+        return {p.name: float(found[p.name] / shares[counted].sum()) for p in self.processes}
+
+    def _season(self, estimate: PeriodicEstimate, routes: Sequence[str]) -> Callable[[Array], Array]:
+        # A vector has half the digits of its eigenvalue, so it is found with twice the modes where that is cheap.
+        block, sampled, operator = _leading(estimate)[0], estimate.collocation, estimate.operator
+        modes = min(2 * operator.modes, MOST_MODES)
+        if not self.by_cohort and self._fits(sampled, modes):
+            operator = self._operator(sampled, modes, np.zeros(0), estimate)[1]
+        counted, leading = sampled.counted(routes), np.isin(np.arange(sampled.size), block)
+        members = np.flatnonzero(reached_from(operator.mean, leading) & reached_from(operator.mean.T, counted))
+        pair = operator.part(members).number(counted[members], estimate.value)
+        if math.isinf(pair.root.error):
+            raise ConvergenceError("the season was not found: the cases span too many orders of magnitude")
+        cases = np.zeros((sampled.size, pair.right.shape[1]))
+        cases[members] = pair.right
+        caused = np.fft.rfft(operator.cause(cases))
+        caused[:, 1:] *= 2
+        series, mean = {}, 0.0
+        for channel, span in zip(sampled.channels, sampled.spans, strict=True):
+            name = channel.process.name
+            if channel.process.route in routes:
+                people: Array = np.ones(1)  # in each amplitude
+                if not isinstance(channel.process, Birth):
+                    each = np.einsum("pn,pnq->pq", sampled.mesh.weights, channel.into)
+                    people = np.bincount(channel.slots.ravel(), each.ravel(), len(channel.mixing))
+                series[name] = people @ caused[span]
+                harmonics = self.seasons.harmonics.get(name, np.eye(1, operator.modes + 1)[0])
+                mean += np.vdot(harmonics[: operator.modes + 1], series[name]).real
+
+        def season(times: Array) -> Array:
+            phases = np.exp(2j * math.pi / self.seasons.period * times)
+            each = [self.seasons.at(name, times) * np.polyval(x[::-1], phases).real for name, x in series.items()]
+            return np.maximum(np.sum(each, axis=0) / mean, 0)
+
+        return season
+
+
+def _cycles(matrix: Array) -> list[Array]:
+    """The irreducible blocks in which cases lead to cases."""
+    return [block for block in irreducible_blocks(matrix) if matrix[np.ix_(block, block)].any()]
+
+
+def _leading(estimate: PeriodicEstimate) -> tuple[Array, Pair]:
+    if len(estimate.parts) > 1 and estimate.parts[1][1].root.value >= estimate.value * (1 - TIE) - estimate.error:
+        raise tied()
+    return estimate.parts[0]
+
+
+def _deciding(estimate: Estimate) -> Root:
+    """The number itself, or if that is unbounded the one that makes it so."""
+    return estimate.uncounted if math.isinf(estimate.value) else Root(estimate.value, estimate.error)
+
+
+def _eigen_error(estimate: Estimate) -> float:
+    value, error = _deciding(estimate)
+    return error / (value or 1)
+
+
+def _change(now: Estimate, last: Estimate) -> float:
+    """The relative difference; inf unless both were found, and are both bounded or both not."""
+    if math.isinf(now.value) != math.isinf(last.value) or math.isinf(_eigen_error(now) + _eigen_error(last)):
+        return math.inf
+    new, old = _deciding(now).value, _deciding(last).value
+    return abs(new - old) / (max(new, old) or 1)
