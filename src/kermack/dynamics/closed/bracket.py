@@ -9,6 +9,7 @@ Invariant: the final size lies between the bounds, and is given only if they agr
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from kermack.numerics.budget import count_steps
 # These four are arbitrary.
 _FIRST_GENERATIONS = 8  # the first T, in generation times, unless a date is later
 _DOUBLINGS = 10
-_AHEAD = np.geomspace(1, 1e7, 2**16)  # the times at which a function's future is sampled, over the first T
+_AHEAD = np.geomspace(1, 1e7, 2**14)  # the times at which a function's future is sampled, over the first T
 _SEARCH_RTOL = 1e-4  # of the runs that only look for T
 _EVERYONE = 1500  # twice the hazard at which exp(-W) underflows, which allows for a rough sum
 _UNDERFLOW = 1e-280  # an absolute allowance, for values that have lost their digits
@@ -52,16 +53,18 @@ def bracketed_ending(system: System, scheme: Scheme, step: float | None, rtol: f
             "so a vanishing seed will not do: set infected"
         )
     matrix = NextGenerationMatrix(system, scheme, step)
-    first = max([_FIRST_GENERATIONS * matrix.generation_time(), *system.dates])
+    # A power of 2 lets the grid have round dates on its nodes, without which a run converges far more slowly.
+    first = 2.0 ** math.ceil(math.log2(max([_FIRST_GENERATIONS * matrix.generation_time(), *system.dates])))
     future = _Future(system, first, rtol)
 
-    def attempt(end: float, run_rtol: float) -> Ending | None:
-        return _attempt(system, scheme, step, matrix.masses(), future, end, run_rtol, rtol)
-
-    for end in first * 2.0 ** np.arange(_DOUBLINGS + 1):
+    for doublings in range(_DOUBLINGS + 1):
+        end = first * 2**doublings
+        if step is not None:
+            end = step * max(count_steps(end, step, len(system.channels)) + 1, scheme.order)
+        attempt = partial(_attempt, system.during(end), scheme, step, matrix.masses(), future, end, rtol)
         with collecting():  # the run that counts gives the same warnings
-            is_over = attempt(end, max(_SEARCH_RTOL, rtol)) is not None
-        if is_over and (ending := attempt(end, rtol)):
+            is_over = attempt(max(_SEARCH_RTOL, rtol)) is not None
+        if is_over and (ending := attempt(rtol)):
             return ending
     cause = "over_time does not settle" if np.ptp(future.factor_range(end)) else "it is still going on"
     raise ConvergenceError(
@@ -116,19 +119,17 @@ def _sampled(name: str, factor: Factor | None, times: Array) -> Array:
 
 
 def _attempt(
-    model: System,
+    system: System,
     scheme: Scheme,
     step: float | None,
     masses: Array,
     future: _Future,
     end: float,
-    run_rtol: float,
     rtol: float,
+    run_rtol: float,
 ) -> Ending | None:
     """The ending, if a run to `end` brings the bounds together."""
-    if step is not None:
-        end = step * max(count_steps(end, step, len(masses)) + 1, scheme.order)
-    system, (lowest, highest) = model.during(end), future.factor_range(end)
+    lowest, highest = future.factor_range(end)
     contacts = system.course.contacts
     if highest and contacts and end in contacts.pauses:
         return None  # the last stage has no mixing, and does not stand for what follows

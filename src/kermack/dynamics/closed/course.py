@@ -17,7 +17,7 @@ from kermack.quadrature.pieces import Pieces
 from kermack.quadrature.resolve import NODES, UnresolvedError, resolve
 
 # A function is probed at even times and, for the sake of a long run, at times in even ratio. All are arbitrary.
-_EVEN, _GEOMETRIC = np.linspace(0, 1, 8193)[1:-1], np.geomspace(1e-10, 1, 8193)[:-1]
+_EVEN, _GEOMETRIC = (np.arange(4096) + 0.5) / 4096, np.geomspace(1e-10, 1, 2049)[:-1]
 _RTOL = 1e-13  # of the interpolation: a few hundred roundings
 _FLOOR = 1e-17  # an error this small against the whole integral is rounding
 _MOST_CELLS = 5000  # arbitrary: bounds the time to give up at some seconds
@@ -63,7 +63,7 @@ class Curve:
         self.jumps, self.kinks = self._rough(edges[1:-1])
         is_zero = ~series.any(axis=(1, 2))
         self.pauses = edges[np.flatnonzero(np.diff(is_zero, prepend=False, append=False))].reshape(-1, 2)
-        self.time_scale = self._time_scale(end * _EVEN)
+        self.time_scale = self._time_scale(end * _EVEN, np.interp(end * _EVEN, probes, values))
 
     def at_nodes(self, step: float, nodes: int) -> Array:
         """The values on a grid: just after a jump, and just before the end."""
@@ -97,8 +97,8 @@ class Curve:
         is_kink = ~is_jump & (bend[1] > least + bend[2] / 16)
         return edges[is_jump].tolist(), edges[is_kink].tolist()
 
-    def _time_scale(self, t: Array) -> float:
-        changes = np.abs(np.diff(self._values(t)))
+    def _time_scale(self, t: Array, values: Array) -> float:
+        changes = np.abs(np.diff(values))
         smooth = np.diff(np.searchsorted(np.array(self.jumps), t * (1 + _BESIDE))) == 0
         smooth &= np.diff(np.searchsorted(np.array(self.jumps), t * (1 - _BESIDE))) == 0
         steepest = float(changes[smooth].max(initial=0))

@@ -25,6 +25,7 @@ from kermack.dynamics.closed.step_error import run_error, warn_of_coarse_step, w
 from kermack.dynamics.closed.stepping import Series
 from kermack.dynamics.closed.system import System
 from kermack.dynamics.closed.thresholds import NextGenerationMatrix
+from kermack.dynamics.closed.timetable import warn_if_steps_end
 from kermack.numerics.budget import count_steps
 
 if TYPE_CHECKING:
@@ -137,6 +138,7 @@ class ClosedModel(Scalable, Model):
         0.80020397
         """
         system, (scheme, step) = self._system, _scheme(step, method, order)
+        warn_if_steps_end(getattr(self, "over_time", None))
         if system.varies:
             hazard, cases, vaccinated, residual = bracketed_ending(system, scheme, step, check.tolerance(rtol))
         else:

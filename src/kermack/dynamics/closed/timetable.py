@@ -14,7 +14,7 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice, warn
-from kermack._labels import between_groups, by_group, labels_of, order_of
+from kermack._labels import between_groups, by_group, labels_of, order_of, question_position
 from kermack.core.over_time import Factor, as_factor, factor_at, known_dates
 from kermack.kernels.steps import Steps
 
@@ -101,6 +101,15 @@ def timetable(model: Any, base: Array, groups: Sequence[str] = (), as_matrix: As
     arguments = {"changes": changes, "interventions": interventions, "vaccination": rates if groups else rates[0]}
     vaccinates = any(callable(rate) or rate > 0 for rate in rates)
     return Timetable(arguments, tuple(starts[1:]), stages, None if in_steps else over_time, rates if vaccinates else ())
+
+
+def warn_if_steps_end(over_time: Any) -> None:
+    """A table that merely runs out would cut a final size short."""
+    if isinstance(over_time, Steps) and over_time.edges[-1] < math.inf and over_time.values[-1] > 0:
+        warn(
+            f"over_time is 0 from time {over_time.edges[-1]:g}, as Steps is outside its edges, so the final size has "
+            "no later cases. To keep the last value, end the edges with math.inf."
+        )
 
 
 def _is_single(value: Any) -> bool:
@@ -198,6 +207,7 @@ def _vaccination(given: Any, groups: Sequence[str]) -> tuple[Factor, ...]:
         listed = [list(given)[k] for k in order_of("vaccination", labels, groups)]
     else:
         listed = list(given)
+        question_position("vaccination", np.array([np.any(rate != listed[0]) for rate in listed], dtype=float), groups)
     return tuple(_rate(f"vaccination of group {group}", rate) for group, rate in zip(groups, listed, strict=True))
 
 
