@@ -92,6 +92,8 @@ class Absence:
             past_pole = stages and rate <= part._abscissa
             own_bound, own_lags = envelope(part, 0.0 if past_pole else rate, frequencies, None)
             bound += weight * (stages.bound(rate, frequencies) if stages else own_bound)
+            if rate < 0 and not part.breakpoints:  # a smooth tail that is tilted looks steep, but makes no ripples
+                own_lags = own_lags._replace(sharp=envelope(part, 0.0, frequencies[:1], None)[1].sharp)
             lags = lags.including(own_lags)
         for age, mass in self.kernel._atoms:
             bound, lags = bound + mass * np.exp(-rate * age), lags.including(Lags(age, age))
