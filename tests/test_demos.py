@@ -12,6 +12,7 @@ FINDINGS = {
     # Neither run gets below a level, but only one has an endemic state above it.
     "programme": r"0.02 +yes +\S+ +0 +after 30 +after 30\n +0.1 +no .* never +never",
     "childbearing": r"worst near [1-9]0%, with [2-9]\.\d times",
+    "waves": r"1.5 +0.4\d+ .*\n +3 +0.[12]\d* ",  # a higher R0 needs a narrower spread to make waves
 }
 
 
