@@ -3,10 +3,11 @@
 import numpy as np
 
 from kermack._checks import Array
+from kermack._errors import warn
 from kermack.core.over_time import varies
 from kermack.dynamics.endemic import march, steady
 from kermack.dynamics.endemic.cells import cell_masses
-from kermack.dynamics.endemic.checks import require_renewal
+from kermack.dynamics.endemic.checks import lost_to_underflow, require_renewal
 from kermack.dynamics.endemic.contacts import contacts_at
 from kermack.dynamics.endemic.equilibria import Equilibria
 from kermack.dynamics.endemic.results import SERIES
@@ -58,4 +59,7 @@ def run(
         system.response.validate(float(out[1].max()))
     else:
         nodes = march.trapezoidal(*arguments, euler=method == "euler-trapezoidal")
-    return t[:nodes], dict(zip(SERIES, out[:, :nodes], strict=True)), equilibria
+    series = dict(zip(SERIES, out[:, :nodes], strict=True))
+    if delayed and (fault := lost_to_underflow(system, t, series, step)):
+        warn(fault)
+    return t[:nodes], series, equilibria

@@ -29,11 +29,14 @@ class Moments(NamedTuple):
         return self.falling + np.append(0, self.rising[:-1])
 
 
-def moments(kernel: Kernel, step: float, count: int, discount: float = 0.0) -> Moments:
-    """Those of the kernel times exp(-discount t). The exponential is taken as linear on each cell."""
+def moments(kernel: Kernel, step: float, count: int, discount: float = 0.0, tail: float = 0.0) -> Moments:
+    """Those of the kernel times exp(-discount t). The exponential is taken as linear on each cell.
+
+    A `tail` of at most that share of the mass may be left out.
+    """
     falling, rising = np.zeros(count), np.zeros(count)
     spread = kernel._without_atoms
-    used = math.ceil(min(_end(spread) / step, count))
+    used = math.ceil(min(last_age(spread, tail) / step, count))
     if used:
         falling[:used], rising[:used] = cell_moments(spread, step, used)
     for age, mass in kernel._atoms:
@@ -54,12 +57,10 @@ def cell_masses(kernel: Kernel, step: float, count: int) -> Array:
     return moments(kernel, step, count).masses
 
 
-def _end(kernel: Kernel) -> float:
-    """An age beyond which the density is zero, or has underflowed."""
+def last_age(kernel: Kernel, tail: float = 0.0) -> float:
+    """An age beyond which the density has at most this share of its mass. With 0, it is zero or has underflowed."""
     if not kernel._terms:
         return 0.0
     profile = kernel._profile
-    positive = np.flatnonzero(profile.values > 0)
-    if not positive.size:
-        return 0.0
-    return float(np.append(profile.t, math.inf)[positive[-1] + 1])
+    needed = np.flatnonzero(profile.tail() > tail if tail else profile.values > 0)
+    return float(np.append(profile.t, math.inf)[needed[-1] + 1]) if needed.size else 0.0

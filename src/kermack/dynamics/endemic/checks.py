@@ -4,7 +4,11 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, warn
+from kermack.dynamics.endemic.contacts import contacts_at
+from kermack.dynamics.endemic.first_grid import nodes_per_generation
+from kermack.dynamics.endemic.system import System
 
+FLOOR = 1e-250  # smaller values are near enough to underflow to have lost terms of their sums
 _RESIDUAL = 1e-7  # far above the rounding of the fast sums, and far below the error of any step
 _NEGLIGIBLE = 1e-12  # of the peak force: a difference that is always allowed; arbitrary
 _FEWEST_NODES = 20  # above half of a peak's height; with fewer, a first-order scheme misses it by about a tenth
@@ -19,6 +23,29 @@ def require_renewal(force: Array, incidence: Array, initial: Array, infectivity:
                 f"the run does not satisfy its renewal equation: at t = {n * step:g} the force is {force[n]:.9g}, "
                 f"but the earlier cases give {direct:.9g}"
             )
+
+
+def nearby_largest(values: Array, window: int) -> Array:
+    """The largest value within `window` nodes of each."""
+    from scipy.ndimage import maximum_filter1d
+
+    return np.asarray(maximum_filter1d(values, 2 * window + 1, mode="nearest"))
+
+
+def lost_to_underflow(system: System, t: Array, series: dict[str, Array], step: float | None = None) -> str | None:
+    """What to tell the user if the infection is lost to underflow, and would then have grown again."""
+    force = series["force"]
+    if not np.any((force < FLOOR) & (force > 0)):
+        return None
+    level = nearby_largest(force, nodes_per_generation(system, t))
+    lost = np.flatnonzero((level > 0) & (level < FLOOR))
+    number = contacts_at(system.over_time, t) * series["susceptible"] * system.transforms(step).mass
+    if not lost.size or np.cumsum(number[lost[0] :] - 1).max() <= 0:
+        return None
+    return (
+        f"at t = {t[lost[0]]:.6g} the force of infection falls below {FLOOR:g}, too low to follow to its next wave. "
+        "In any real population the infection is extinct by then: end the run earlier."
+    )
 
 
 def warn_if_peak_is_narrow(name: str, values: Array, step: float) -> None:

@@ -18,7 +18,7 @@ from kermack.dynamics.endemic.system import Start
 from kermack.kernels.base import ZERO, Dirac, Kernel
 from kermack.kernels.function import as_kernel
 
-_EXCESS_MASS = 1e-9  # by which the integral of a probability density may come out above 1; arbitrary
+_WHOLE = 1e-6  # a mass this near to 1 is 1; arbitrary, and the same as for the steady states
 _ROUNDING = 4 * check.EPS  # by which shares such as 0.1 and 0.9 may add up to more than the whole
 
 
@@ -179,9 +179,9 @@ def _duration(name: str, given: Any) -> Kernel:
     if given is None:
         return ZERO
     kernel = as_kernel(name, given, delay=True)
-    if kernel.integral > 1 + _EXCESS_MASS:
+    if kernel.integral > 1 + _WHOLE:
         raise ModelError(
             f"{name} has mass {kernel.integral:.10g}, so more would become susceptible than were immune. It is the "
             "probability density of a duration, of mass 1 at most, and not the share who are still immune"
         )
-    return kernel / kernel.integral if kernel.integral > 1 else kernel
+    return kernel / kernel.integral if kernel.integral >= 1 - _WHOLE else kernel

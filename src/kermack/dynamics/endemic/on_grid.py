@@ -1,6 +1,7 @@
 """One run of the midpoint rule: its weights and initial terms, and its series at the nodes."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack.dynamics.endemic import midpoint
-from kermack.dynamics.endemic.cells import Moments, cell_masses, moments
+from kermack.dynamics.endemic.cells import Moments, cell_masses, last_age, moments
 from kermack.dynamics.endemic.checks import require_renewal
 from kermack.dynamics.endemic.contacts import cell_means, contacts_at
 from kermack.dynamics.endemic.results import SERIES
@@ -22,6 +23,11 @@ from kermack.quadrature.history import convolve, new_history
 from kermack.quadrature.history_plan import padded
 
 Series = dict[str, Array]
+
+# The far tail of the infectivity takes most of the time of a sum, and matters only in deep troughs.
+_LOST = 1e-13  # the share of the force at any node that may be left out with it: the accuracy of the sums
+_FIRST_TAIL = 1e-20  # the share of its mass that is left out until a run shows that to be too much; arbitrary
+_SPARE = 1e-3  # for finer runs, whose troughs may be deeper; arbitrary
 
 
 class Given:
@@ -48,6 +54,7 @@ class Solution(NamedTuple):
     susceptible: Array
     force: Array
     information: Array
+    most_cases: float  # in any one cell
 
 
 class Problem:
@@ -59,6 +66,7 @@ class Problem:
         self.atom = system.memory._atom / system.memory.integral
         self.force = None if start.force is None else Given("initial_force", start.force)
         self.information = None if start.information is None else Given("initial_information", start.information)
+        self.tail = _FIRST_TAIL
         self.news = 0.0  # M_0 is this many times K
         if start.informed and self.information is None and self.memory._terms:
             first = self.force.at(np.zeros(1)) if self.force else start.cases * samples(system.infectivity, 1.0, 1)
@@ -66,8 +74,21 @@ class Problem:
 
     def solve(self, step: float, count: int) -> Solution | None:
         """The run of `count` steps, or None if the step is too long."""
+        while (solution := self._solve(step, count)) is not None:
+            beyond = last_age(self.system.infectivity, self.tail) / step
+            if not self.tail or beyond >= count:
+                break
+            # What was left out is at most the highest incidence times the mass of the tail.
+            most = max(solution.most_cases, self.start.cases) / step * self.system.infectivity.integral
+            least = float(solution.force[math.ceil(beyond) :].min())
+            if self.tail * most <= _LOST * least:
+                break
+            self.tail = _SPARE * _LOST * least / most
+        return solution
+
+    def _solve(self, step: float, count: int) -> Solution | None:
         system, start, length = self.system, self.start, padded(count)
-        infectivity = moments(system.infectivity, step, length, system.discount)
+        infectivity = moments(system.infectivity, step, length, system.discount, self.tail)
         memory = moments(self.memory, step, length)
         weights = [infectivity.hats / step, memory.hats]
         returns = Moments(np.zeros(0), np.zeros(0))
@@ -94,17 +115,13 @@ class Problem:
         cases, messages = history.x[:2, :count]
         if system.response.message is None:  # the messages are then the mean forces
             require_renewal(messages - own.force * cases, cases / step, force, weights[0], step)
-        remembered = _at_nodes(memory.masses, messages) if self.memory._terms else None
-        return Solution(
-            susceptible,
-            _at_nodes(infectivity.masses / step, cases),
-            np.zeros(count + 1) if remembered is None else remembered,
-        )
+        remembered = _at_nodes(memory.masses, messages) if self.memory._terms else np.zeros(count + 1)
+        return Solution(susceptible, _at_nodes(infectivity.masses / step, cases), remembered, float(cases.max()))
 
     def series(self, solution: Solution, t: Array, stride: int) -> Series:
         """The series at every `stride`-th node, whose times are `t`."""
         system, response = self.system, self.system.response
-        susceptible, force, information = (values[::stride].copy() for values in solution)
+        susceptible, force, information = (values[::stride].copy() for values in solution[:3])
         if self.force:
             force += self.force.at(t)
         else:
@@ -128,7 +145,8 @@ def _at_nodes(masses: Array, terms: Array) -> Array:
 
 def _finite(kernel: Kernel, t: Array) -> Array:
     """The kernel at these even times. Where it is infinite, its mean over the step that follows."""
-    values = kernel._density(t)
+    values, used = np.zeros(len(t)), np.searchsorted(t, last_age(kernel), side="right")
+    values[:used] = kernel._density(t[:used])
     poles = np.isinf(values)
     if poles.any():
         values[poles] = (kernel._cumulative(t[poles] + t[1]) - kernel._cumulative(t[poles])) / t[1]

@@ -52,6 +52,10 @@ class System:
         """Whether anybody may become susceptible again."""
         return bool(self.immunity._terms or self.protection._terms)
 
+    @property
+    def kernels(self) -> tuple[Kernel, ...]:
+        return self.immunity, self.protection, self.infectivity, self.memory
+
     def transforms(self, step: float | None) -> Transforms:
         step = None if step is None else check.positive("step", step)
         return Transforms(self.infectivity, self.memory, self.discount, step)

@@ -1,0 +1,124 @@
+"""Runs of the endemic models to a tolerance, against ODEs and delay equations."""
+
+import numpy as np
+import pytest
+from open_models import measles, seasons, seirs, sirs, sirs_ode, stages
+from scipy.integrate import solve_ivp
+
+import kermack as km
+from kermack.kernels import Dirac, Erlang, Gamma
+
+
+def assert_within_its_error(run, susceptible, incidence):
+    assert run.error <= 1e-6
+    allowed = run.error + 1e-9  # for the error of the ODE's own solution
+    np.testing.assert_allclose(run.susceptible, susceptible, rtol=allowed)
+    np.testing.assert_allclose(run.incidence, incidence, rtol=allowed)
+
+
+def test_seirs_with_erlang_immunity():
+    run = seirs(3, 6, 1, infected=0.001, immune=0.599).simulate(5)
+    # From the equivalent ODE.
+    susceptible, incidence = [0.28496103511, 0.3633549179, 0.39953603357], [0.14043311857, 0.35447727772, 0.17856255036]
+    np.testing.assert_allclose(np.interp([0.5, 2, 5], run.t, run.susceptible), susceptible, rtol=run.error + 1e-9)
+    np.testing.assert_allclose(np.interp([0.5, 2, 5], run.t, run.incidence), incidence, rtol=run.error + 1e-9)
+
+
+def test_seasonal_measles_settles_on_a_two_year_cycle():
+    run = measles(infected=0.001, immune=0.939, over_time=seasons, period=1).simulate(202, rtol=1e-5)
+    expected = [0.01106208727, 0.0072312007, 0.03517569681, 0.03515495729, 0.00775816259, 0.03515495729]  # by the ODE
+    np.testing.assert_allclose(np.interp([1, 5, 10, 200, 201, 202], run.t, run.incidence), expected, rtol=run.error)
+    assert run.equilibria is None
+
+
+def test_a_trough_of_ninety_orders_of_magnitude_keeps_its_digits():
+    run = sirs(300, 50, 0.02, 1e-3).simulate(25)
+    assert run.incidence.min() < 1e-90
+    assert run.incidence[run.t > 10].max() > 0.1
+    assert_within_its_error(run, *sirs_ode(run.t, 300, 50, 0.02, 1e-3))
+
+
+def test_an_infection_lost_to_underflow_is_not_reported_as_extinct():
+    model = sirs(300, 100, 0.004, 1e-3)
+    with pytest.raises(km.ConvergenceError, match="too low to follow"):
+        model.simulate(200)
+    with pytest.warns(km.ModelWarning, match="too low to follow"):
+        model.simulate(200, step=5e-4)
+
+
+def test_an_infection_below_threshold_may_underflow():
+    assert sirs(2, 20, 0.02, 1e-3).simulate(50).incidence[-1] == 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_waning_vaccination_seasons_and_behaviour_together(seed):
+    rng = np.random.default_rng(seed)
+    basics = (rng.uniform(10, 60), rng.uniform(4, 12), rng.uniform(0.01, 0.5), 10 ** rng.uniform(-8, -1))
+    terms = {"waning": rng.uniform(0.1, 3), "nu": rng.uniform(0, 1), "p": rng.uniform(), "lapse": rng.uniform(0.1, 3)}
+    caution = km.Reciprocal(rng.uniform(0, 3)) if seed else lambda m: np.exp(-m)
+    run = sirs(*basics, **terms, over_time=seasons, memory=Erlang(1, 2), inhibition=caution).simulate(3)
+    assert_within_its_error(run, *sirs_ode(run.t, *basics, **terms, factor=seasons, caution=caution))
+
+
+@pytest.mark.parametrize("date", [0.75, 0.5**0.5])
+@pytest.mark.parametrize("declared", [True, False])
+def test_school_terms_on_and_off_the_grid(date, declared):
+    def terms(t):
+        return 1.2 if t % 1 < date else 0.6
+
+    given = {"over_time": km.Steps([0, date, 1], [1.2, 0.6]), "period": 1} if declared else {"over_time": terms}
+    run = sirs(20, 10, 0.1, 0.01, waning=1, **given).simulate(2)
+    assert_within_its_error(run, *sirs_ode(run.t, 20, 10, 0.1, 0.01, waning=1, factor=terms, dates=[date, 1, 1 + date]))
+
+
+@pytest.mark.parametrize("delay", [1, 2**0.5])
+def test_a_fixed_immune_period_echoes_the_initial_cases_as_a_jump(delay):
+    beta, gamma, mu, infected = 15, 6, 0.1, 0.05
+    run = km.Endemic(beta * stages([gamma], [1]), 1, mu, infected, immunity=Dirac(delay)).simulate(4)
+
+    def slopes(t, y, earlier):  # the method of steps
+        back = beta * np.prod(earlier(t - delay)) * np.exp(-mu * delay) if earlier else 0
+        return mu * (1 - y[0]) - beta * y[0] * y[1] + back, (beta * y[0] - gamma - mu) * y[1]
+
+    y, earlier, values = np.array([1 - infected, infected]), None, np.empty((2, len(run.t)))
+    for start in np.arange(0, 4, delay):
+        span = (start, start + delay)
+        piece = solve_ivp(slopes, span, y, "DOP853", rtol=1e-12, atol=1e-15, dense_output=True, args=(earlier,))
+        inside = (run.t >= start) & (run.t <= start + delay)
+        values[:, inside], earlier = piece.sol(run.t[inside]), piece.sol
+        y = piece.y[:, -1] + [infected * np.exp(-mu * delay) * (start == 0), 0]
+    assert_within_its_error(run, values[0], beta * values[0] * values[1])
+
+
+@pytest.mark.parametrize("shape", [0.5, 2.5])
+def test_without_renewal_it_is_the_closed_epidemic(shape):
+    kernel = 2 * Gamma(shape, scale=1)
+    run, closed = km.Endemic(kernel, 1, infected=0.01).simulate(5), km.AgeOfInfection(kernel, infected=0.01)
+    assert run.susceptible[-1] == pytest.approx(closed.simulate(5).susceptible[-1], rel=2e-6)
+
+
+def test_the_peak_lies_between_the_reported_nodes():
+    run = sirs(30, 10, 0.1, 1e-4).simulate(2)
+    t = np.linspace(0, 2, 200_001)
+    incidence = sirs_ode(t, 30, 10, 0.1, 1e-4)[1]
+    assert run.peak().height == pytest.approx(incidence.max(), rel=1e-4)
+    assert run.peak().time == pytest.approx(t[incidence.argmax()], abs=run.step / 4)
+
+
+@pytest.mark.parametrize(
+    "given", [{}, {"initial_force": lambda t: 0.1 * (t < 0.5**0.5), "initial_information": lambda t: 0.2 + 0 * t}]
+)
+def test_the_scheme_of_behavioural_tends_to_its_run_to_a_tolerance(given):
+    memory = 0.25 * Dirac() + 0.75 * Erlang(2, 3)
+    model = km.Behavioural(3 * Erlang(1, 2), memory, 1, 0.2, 0.7, km.Reciprocal(4), **given)
+    run, stepped = model.simulate(4, rtol=1e-6), model.simulate(4, 2e-5)
+    assert run.error <= 1e-6
+    assert stepped.error is None
+    for name, values in run.series.items():
+        np.testing.assert_allclose(values, np.interp(run.t, stepped.t, stepped.series[name]), rtol=3e-4)
+
+
+def test_behavioural_takes_a_step_or_a_tolerance():
+    assert km.cases.sars().simulate(10).step == 0.1
+    with pytest.raises(km.ModelError, match="either rtol"):
+        km.cases.sars().simulate(1, 0.1, rtol=1e-6)
