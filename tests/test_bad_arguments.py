@@ -32,6 +32,9 @@ REMOVAL = km.Transition("I", None, 1)
 AGED = km.AgeStructuredModel(2, [REMOVAL, km.Transmission("I", "I", 2), km.Birth("I", "I", 0.1)])
 CLOSED = km.MultiGroup(UNIT, MATRIX, **SIZES)
 ENDEMIC = km.cases.sars()
+WANING = {"infectivity": UNIT, "population": 3, "mortality": 0.01, "infected": 0.1, "immunity": k.Dirac(1)}
+OPEN = km.Endemic(**WANING)
+SEASON = km.Steps([0, 0.5, 1], [1.5, 0.5])
 PEOPLE, CONTACTS = km.Population([100, 300], edges=[0, 20]), km.ContactMatrix(MATRIX, edges=[0, 20])
 SIS = {"max_age": 3, "compartments": ["S", "I"], "infected": ["I"]}
 SPREAD = [km.Infection("S", "I", "I", contacts=3), km.Transition("I", "S", 1)]
@@ -46,6 +49,7 @@ KERNELS = {
     k.Trapezoid: {"t1": 1, "t2": 2, "t3": 3, "t4": 4},
     k.PhaseType: {"U": [0, 1], "Sigma": [[-1, 0], [1, -1]], "V": [1, 0]},
     k.Tabulated: {"times": [0, 1], "values": [1, 2]},
+    k.Dirac: {"at": 1},
     k.Function: {"f": lambda t: np.exp(-t)},
 }
 
@@ -60,6 +64,7 @@ def calls():
     solution = km.solve_volterra(lambda t: 1, UNIT / 2, 1, 0.25)
     yield from {
         k.Tabulated.from_masses: {"days": [1, 2], "masses": [0.5, 0.5]},
+        k.stages: {"durations": [UNIT, k.Dirac(1)]},
         UNIT.__mul__: {"factor": 2},
         UNIT.__truediv__: {"divisor": 2},
         km.Steps: {"edges": [0, 1, 2], "values": [1, 2]},
@@ -100,6 +105,7 @@ def calls():
         CLOSED.reproduction_number_from_growth: {"growth_rate": 0.1},
     }.items()
     yield from compartment_calls()
+    yield from calendar_calls()
     yield CLOSED.simulate, {"t_end": 5}
     for name in ("reproduction_number", "effective_reproduction_number", "growth_rate", "final_size"):
         yield getattr(CLOSED, name), scheme
@@ -107,7 +113,8 @@ def calls():
         yield getattr(ENDEMIC, name), scheme
     for name in ("reproduction_number", "next_generation", "elasticities", "control_effort", "growth_rate"):
         yield getattr(AGED, name), {}
-    yield from ((call, {}) for call in (km.cases.hepatitis_b, km.cases.influenza_italy, km.cases.sars))
+    yield from ((call, {}) for call in (km.cases.influenza_italy, km.cases.sars))
+    yield km.cases.hepatitis_b, {"contacts": 0.1, "max_age": 20}
     yield from ((call, {}) for call in (run.peak, run.plot, solution.limit))
 
 
@@ -123,7 +130,7 @@ def compartment_calls():
         km.Campaign: {**moved, "date": 0.5, "ages": (0, 1), "coverage": 0.5},
         km.refit_contacts: {"model": model, "force": [1], "edges": [0, 3]},
         km.cases.hepatitis_b_force: {"age": 1},
-        km.cases.hepatitis_b_population: {},
+        km.cases.hepatitis_b_population: {"contacts": 0.1, "max_age": 20},
         model.frozen: {"t": 0},
         model.scaled_to: {"r0": 2},
         state.count: {},
@@ -149,12 +156,41 @@ def compartment_calls():
     }.items()
 
 
+def calendar_calls():
+    seasons = km.Birth("I", "I", 1, over_time=lambda t: 1 + np.cos(2 * np.pi * t) / 2)
+    periodic = km.AgeStructuredModel(math.inf, [REMOVAL, seasons], period=1)
+    number, run, grouped = periodic.next_generation(), OPEN.simulate(2, 0.5), CLOSED.simulate(5, 0.5)
+    yield km.AgeStructuredModel, {"max_age": math.inf, "processes": periodic.processes, "period": 1}
+    yield km.Endemic, WANING
+    yield km.Endemic, {**WANING, "vaccination": 0.1, "protection": UNIT, "over_time": SEASON, "period": 1}
+    yield from {
+        km.Intervention: {"start": 1, "end": 2, "factor": 0.5},
+        periodic.next_generation: {},
+        periodic.growth_rate: {},
+        periodic.elasticities: {},
+        number.season: {"t": 0.5},
+        number.plot: {},
+        OPEN.simulate: {"t_end": 2, "rtol": 0.01},
+        OPEN.scaled_to: {"r0": 2},
+        OPEN.frozen: {"t": 1},
+        run.peak: {},
+        run.plot: {},
+        grouped.peaks: {},
+        CLOSED.early_distribution: {},
+    }.items()
+    yield OPEN.simulate, {"t_end": 2, "step": 0.5}
+    for name in ("reproduction_number", "effective_reproduction_number", "equilibria", "stability"):
+        yield getattr(OPEN, name), {"step": 0.5}
+
+
 def used(x):
     """What a user would go on to ask of it."""
     if isinstance(x, k.Kernel):
         return [x.integral, x([0, 1]), x.cumulative(1), x.laplace(1j), x.mean]
     if isinstance(x, km.Transition | km.Transmission | km.Birth):
-        x = km.AgeStructuredModel(2, [x, REMOVAL, km.Birth("I", "I", 1)])
+        x = km.AgeStructuredModel(2, [x, REMOVAL, km.Birth("I", "I", 1)], period=1 if callable(x.over_time) else None)
+    if isinstance(x, km.Intervention):
+        x = dataclasses.replace(CLOSED, interventions=[x])
     if isinstance(x, km.Infection | km.Inheritance | km.Dose | km.Campaign):
         x = km.CompartmentModel(**SIS, processes=[*SPREAD, x])
     if isinstance(x, km.CompartmentModel):
@@ -168,6 +204,9 @@ def used(x):
         return x.reproduction_number()
     if isinstance(x, km.Behavioural):
         return [x.reproduction_number(), x.simulate(5, 0.5), x.equilibria(), x.stability()]
+    if isinstance(x, km.Endemic):
+        runs = [x.effective_reproduction_number(), x.simulate(2, 0.5), x.simulate(2, rtol=0.01)]
+        return runs if callable(x.over_time) else [*runs, x.growth_rate(), x.equilibria(), x.stability()]
     if isinstance(x, Model):
         return [
             x.reproduction_number(),
@@ -212,8 +251,9 @@ def test_numbers_or_a_clear_error(call, good, tmp_path, monkeypatch):
     faults = []
     for name, parameter in signature.parameters.items():
         for bad in BAD if parameter.kind is not parameter.VAR_KEYWORD else ():
+            given = [*good[name], bad] if parameter.kind is parameter.VAR_POSITIONAL else bad
             try:
-                if has_nan(result(good | {name: bad})):
+                if has_nan(result(good | {name: given})):
                     faults.append(f"{name}={bad!r:.30}: NaN")
             except (km.ModelError, km.ConvergenceError):
                 pass
@@ -234,7 +274,7 @@ def test_every_public_function_is_tried():
         "Peak",
         "Scenario",
     }
-    results |= {"Stability", "State", "Sweep", "VolterraSolution", "Kernel", "Dirac"}
+    results |= {"Stability", "State", "Sweep", "VolterraSolution", "Kernel"}
     results |= {"AgeEquilibria", "AgeProfile", "Projection"}
     public = {name for module in (km, k, km.cases) for name in module.__all__ if callable(getattr(module, name))}
     untried = public - {name_of(call) for call, _ in CALLS} - results

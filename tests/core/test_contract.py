@@ -29,6 +29,8 @@ SMALLEST = {
     "renewal-system": GROUPS + "beta = 1\nmixing = [[2, 1], [1, 2]]",
     "behavioural": 'infectivity = { type = "erlang", n = 2, rate = 0.2 }\n'
     f"memory = {UNIT}\npopulation = 1\nsusceptible = 0.9\nmortality = 0.01\nr0 = 2",
+    "endemic": f'infectivity = {UNIT}\nimmunity = {{ type = "erlang", n = 2, rate = 0.2 }}\n'
+    "population = 1\ninfected = 0.01\nmortality = 0.01\nr0 = 2",
     "compartments": 'max_age = 9\ncompartments = ["S", "I"]\ninfected = ["I"]\nprocesses = ['
     '{ type = "infection", source = "S", target = "I", by = "I", contacts = 2 },'
     '{ type = "transition", source = "I", target = "S", rate = 1 }]',

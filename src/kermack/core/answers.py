@@ -63,11 +63,15 @@ class Numbers(Answer):
         numbers: "R0", and perhaps "R_effective" and others, each as its value and whom it is for.
         growth: Holds "growth_rate" if this kind of model has one; None if it could not be found.
         elasticities: On request, those of R0, by column and then by row.
+        growth_at: The symbol of the number that the growth rate belongs to.
+        caveat: If the numbers do not decide whether the infection spreads, a sentence that says why.
     """
 
     numbers: Mapping[str, tuple[float, str]]
     growth: Mapping[str, float | None]
     elasticities: Mapping[str, Mapping[str, float]] | None = None
+    growth_at: str = "R0"
+    caveat: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +84,7 @@ class AttackRates(Answer):
     attack_rate: Any
     overall_attack_rate: float
     residual: float
+    vaccinated: Any = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

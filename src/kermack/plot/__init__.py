@@ -2,7 +2,8 @@
 
 from kermack.plot.compartments import age_profile, projection, projection_map
 from kermack.plot.inputs import contacts, kernel, population, steps
-from kermack.plot.results import elasticities, endemic_run, final_size, next_generation, outbreak, stability, volterra
+from kermack.plot.results import elasticities, final_size, next_generation, season, stability, volterra
+from kermack.plot.runs import endemic_run, outbreak
 from kermack.plot.sweeps import sweep
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "population",
     "projection",
     "projection_map",
+    "season",
     "stability",
     "steps",
     "sweep",

@@ -18,6 +18,8 @@ _COUNTS_FROM, _COUNTS_TO = 1e3, 1e11  # values that are written out in full, wit
 _POINTS = 1000
 _OCTAVES = 2.0 ** np.arange(-60, 61)
 _MASS_LEFT_OUT = 0.002  # of a kernel, beyond the end of the axis
+_JUST_BEFORE = 1 - 1e-13  # times the age of a fixed delay
+_LEAST_ATOM = 1e-6  # of the mass: a smaller jump in the cumulative is no fixed delay
 _MARGIN = 1.08  # the end of the axis, over the last age that matters
 _OPEN_CLASS = 0.1  # the width at which an open class is drawn, as a share of its lower limit, or its neighbour's
 _LOG_SPREAD = 100  # rates that are all positive and span this ratio get a logarithmic axis
@@ -82,23 +84,36 @@ def _last_age(function: "km.kernels.Kernel", spread_out: float) -> float:
     return float(ages[-1])
 
 
+def _atoms(function: "km.kernels.Kernel") -> dict[float, float]:
+    """The mass of each fixed delay, by age: the jumps of the cumulative."""
+    ages = np.array([age for age in function.breakpoints if 0 < age < math.inf])
+    jumps = function.cumulative(ages) - function.cumulative(ages * _JUST_BEFORE)
+    found = {0.0: float(function.cumulative(0)), **dict(zip(ages.tolist(), jumps.tolist(), strict=True))}
+    return {age: mass for age, mass in found.items() if mass > (_LEAST_ATOM * function.integral if age else 0)}
+
+
 @with_fonts
 def kernel(function: "km.kernels.Kernel", ax: Axes | None, unit: str) -> Axes:
-    ax, atom = prepare(ax, "age", "kernel (per {})", unit), float(function.cumulative(0))
-    spread_out = function.integral - atom
-    end = _MARGIN * _last_age(function, spread_out) if spread_out > 0 else 1.0
+    ax, atoms = prepare(ax, "age", "kernel (per {})", unit), _atoms(function)
+    spread_out, last_delay = function.integral - sum(atoms.values()), max(atoms, default=0)
+    end = _MARGIN * max(_last_age(function, spread_out) if spread_out > 0 else 0, last_delay) or 1.0
     grid = np.linspace(0, end, _POINTS)
     # Each side of a jump gets a point, and even steps in the mass find a bump that is narrower than the grid.
     corners, masses = np.array([age for age in function.breakpoints if 0 < age < end]), function.cumulative(grid)
     bumps = np.interp(np.linspace(masses[1], masses[-1], _POINTS), masses[1:], grid[1:])
     ages = np.unique(np.concatenate([grid, corners, np.nextafter(corners, 0), bumps]))
-    (line,) = ax.plot(ages, function(ages), color=COLOURS[0], lw=1.5)
+    if last_delay:  # such a kernel cannot be called, so its density is the slope of the rest of the mass
+        ages, values = grid, np.gradient(masses - sum(mass * (grid >= age) for age, mass in atoms.items()), grid)
+        values[values * end < _LEAST_ATOM * function.integral] = 0  # rounding
+    else:
+        values = function(ages)
+    (line,) = ax.plot(ages, values, color=COLOURS[0], lw=1.5)
     ax.update_datalim([(0, 0)])
     line.sticky_edges.y.append(0)
     ax.margins(x=0)
-    if atom:
+    for age, mass in atoms.items():
         style = {"color": COLOURS[1], "transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot([0, 0], [0, 1], "-^", markevery=[1], label=f"mass {atom:.4g} at age 0", **style)  # type: ignore[arg-type]
+        ax.plot([age, age], [0, 1], "-^", markevery=[1], label=f"mass {mass:.4g} at age {age:g}", **style)  # type: ignore[arg-type]
     if spread_out > 0 and function.mean < end:
         ax.axvline(function.mean, color=GUIDE, ls="--", lw=1, label=f"mean {function.mean:.4g}")
     return add_legend(ax)

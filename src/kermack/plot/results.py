@@ -1,73 +1,30 @@
-"""The figure of each kind of result."""
+"""The figure of each kind of result but a run."""
 
-import contextlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from kermack._errors import ConvergenceError, choice
+from kermack._errors import choice
 from kermack.plot.fonts import with_fonts
-from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, guide, name_ticks, prepare
+from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, name_ticks, prepare
 
 if TYPE_CHECKING:
     import kermack as km
+    from kermack.reproduction.periodic.result import PeriodicNextGeneration
 
-_SERIES = {"incidence": "new cases per {}", "cases": "cases so far", "force": "force of infection (per {})"}
 _BY_AGE = {
     "distribution": "share of new cases per {} of age",
     "prevalence": "time infected per {} of age, per case",
     "reproductive_value": "reproductive value (average case = 1)",
 }
 # The sizes below are all arbitrary.
-_COUNTS_FROM, _COUNTS_TO, _COUNTS_SPREAD = 1e4, 1e11, 100  # values that are written out in full, with commas
 _ROOT_MARGIN = 1.3  # the half-width of the axis, over the largest real part
 _POINTS, _FEWEST_PER_PIECE = 1000, 6  # at which a function of age is drawn
 _INSET = 1e-9  # of a piece's width, so that each side of a jump gets its own value
 _LEAST_ELASTICITY = 0.01  # one below this share of the largest is not drawn
-
-
-def _series(run: "km.Outbreak | km.EndemicRun", ax: Axes | None, of: str, unit: str) -> tuple[Axes, list[Line2D]]:
-    choice("series", of, run.series)
-    ax, values = prepare(ax, "time", _SERIES.get(of, of.replace("_", " ")), unit), run.series[of]
-    ax.margins(x=0)
-    if _COUNTS_FROM <= values.max() < _COUNTS_TO and np.ptp(values) > _COUNTS_SPREAD:
-        ax.yaxis.set_major_formatter("{x:,.0f}")
-    groups = run.groups if values.ndim == 2 else ()
-    return ax, draw_lines(ax, run.t, values, [f"group {name}" if name.isdigit() else name for name in groups])
-
-
-@with_fonts
-def outbreak(run: "km.Outbreak", ax: Axes | None, of: str, unit: str) -> Axes:
-    ax, lines = _series(run, ax, of, unit)
-    guides = []
-    if of in ("susceptible", "cases"):
-        with contextlib.suppress(ConvergenceError):  # the run is still worth seeing without it
-            left = run.final_size().susceptible
-            for line, level in zip(
-                lines, np.atleast_1d(left if of == "susceptible" else run.susceptible[0] - left), strict=True
-            ):
-                ax.plot(run.t[[0, -1]], [level, level], color=line.get_color(), ls=":", lw=1)
-            guides.append(guide(":", "final size"))
-    if run.series[of].min() >= 0 and ax.get_yscale() == "linear":
-        ax.update_datalim([(0, 0)])
-        lines[0].sticky_edges.y.append(0)
-    for date in run.dates:
-        ax.axvline(date, color=GUIDE, ls="--", lw=0.8)
-    if run.dates:
-        guides.append(guide("--", "contacts change"))
-    return add_legend(ax, *guides)
-
-
-@with_fonts
-def endemic_run(run: "km.EndemicRun", ax: Axes | None, of: str, unit: str) -> Axes:
-    ax, state = _series(run, ax, of, unit)[0], run.equilibria.endemic or run.equilibria.disease_free
-    if of in state._fields:
-        ax.axhline(getattr(state, of), color=GUIDE, ls=":", lw=1, label="equilibrium")
-    return add_legend(ax)
 
 
 @with_fonts
@@ -135,6 +92,19 @@ def next_generation(result: "km.NextGeneration", ax: Axes | None, of: str, unit:
         for name, function in getattr(result, of).items()
     }
     return _functions(prepare(ax, "age", _BY_AGE[of], unit), functions)
+
+
+@with_fonts
+def season(result: "PeriodicNextGeneration", ax: Axes | None, unit: str) -> Axes:
+    """The counted new cases over one period, against their mean."""
+    ax = prepare(ax, "time", "new cases (mean = 1)", unit)
+    times = result.period * np.linspace(0, 1 - _INSET, _POINTS)
+    (line,) = draw_lines(ax, times, np.asarray(result.season(times)), ["new cases"])
+    ax.axhline(1, color=GUIDE, ls=":", lw=1, label="mean")
+    ax.set_xlim(0, result.period)
+    ax.update_datalim([(0, 0)])
+    line.sticky_edges.y.append(0)
+    return add_legend(ax)
 
 
 @with_fonts

@@ -7,12 +7,12 @@ from typing import Any
 
 import kermack as km
 from kermack._errors import ModelError
-from kermack.scenario import compartments
+from kermack.core.over_time import varies
+from kermack.scenario import compartments, control
 from kermack.scenario.document import keyed
 from kermack.scenario.over_time import time_factor
 from kermack.scenario.scope import AGE, Convert, Scope, function_of, number, numbers, required_by, text, type_of
 from kermack.scenario.values import (
-    changes,
     kernel,
     kernel_or_list,
     lined_up,
@@ -27,10 +27,11 @@ from kermack.scenario.values import (
 from kermack.scenario.variants import variant, with_r0
 
 _NAMES: dict[str, Convert] = dict.fromkeys(("type", "source", "target", "name"), text)
+_TIMED: dict[str, Convert] = {**_NAMES, "over_time": time_factor}
 _PROCESSES: dict[str, dict[str, Convert]] = {
-    "transition": {**_NAMES, "rate": rate},
-    "transmission": {**_NAMES, "rate": rate_between_ages, "route": text, "susceptibility": rate},
-    "birth": {**_NAMES, "rate": rate, "route": text},
+    "transition": {**_TIMED, "rate": rate},
+    "transmission": {**_TIMED, "rate": rate_between_ages, "route": text, "susceptibility": rate},
+    "birth": {**_TIMED, "rate": rate, "route": text},
 }
 
 
@@ -56,14 +57,21 @@ def _all(convert: Convert, names: str) -> dict[str, Convert]:
     return dict.fromkeys(names.split(), convert)
 
 
-_SINGLE: dict[str, Convert] = {**_all(number, "population infected immune r0"), "changes": changes}
+_CONTROL: dict[str, Convert] = {
+    "changes": control.changes,
+    "over_time": time_factor,
+    "interventions": control.interventions,
+    "vaccination": control.vaccination,
+}
+_BEHAVIOUR: dict[str, Convert] = {"memory": kernel, "inhibition": _inhibition, "message": function_of(("F",))}
+_SINGLE: dict[str, Convert] = {**_all(number, "population infected immune r0"), **_CONTROL}
 _GROUPS: dict[str, Convert] = {
     "groups": lambda scope, given: scope.each(text, given),
     "population": population,
     **_all(people, "infected immune"),
     **_all(kernel_or_list, "infectivity initial_infectivity"),
     "still_infected": share,
-    "changes": changes,
+    **_CONTROL,
     "r0": number,
 }
 _PATHOGEN: dict[str, Convert] = {
@@ -82,19 +90,23 @@ class Kind:
             library does not load the other.
         keys: How each is written. They are converted in this order, so a later one can use max_age or population.
         rescaled: The key whose value `r0` would override.
-        freezes: Whether its model may change in time, and so has `changing` and `frozen(t)`.
+        changing: For a model that has `frozen(t)`, gives the names of what changes in time.
     """
 
     builder: Callable[[], Callable[..., Any]]
     keys: dict[str, Convert]
     rescaled: str = ""
-    freezes: bool = False
+    changing: Callable[[Any], tuple[str, ...]] | None = None
 
 
 KINDS: dict[str, Kind] = {
     "age-structured": Kind(
         lambda: km.AgeStructuredModel,
-        {"max_age": number, "processes": lambda scope, given: scope.each(_process, given), "breakpoints": numbers},
+        {
+            **_all(number, "max_age period"),
+            "processes": lambda scope, given: scope.each(_process, given),
+            "breakpoints": numbers,
+        },
     ),
     "hepatitis-b": Kind(
         lambda: km.cases.hepatitis_b,
@@ -130,16 +142,25 @@ KINDS: dict[str, Kind] = {
         lambda: km.Behavioural,
         {
             **_all(number, "population mortality susceptible r0"),
-            **_all(kernel, "infectivity memory"),
-            "inhibition": _inhibition,
-            "message": function_of(("F",)),
+            "infectivity": kernel,
+            **_BEHAVIOUR,
             **_all(function_of(*AGE), "initial_force initial_information"),
         },
+    ),
+    "endemic": Kind(
+        lambda: km.Endemic,
+        {
+            **_all(number, "population mortality infected immune vaccination vaccinated_births period r0"),
+            **_all(kernel, "infectivity immunity protection"),
+            "over_time": time_factor,
+            **_BEHAVIOUR,
+        },
+        changing=lambda model: ("over_time",) if varies(model.over_time) else (),
     ),
     "compartments": Kind(
         lambda: km.CompartmentModel,
         {
-            "max_age": number,
+            **_all(number, "max_age period"),
             **_all(compartments.names, "compartments infected"),
             "processes": lambda scope, given: scope.each(compartments.process, given),
             "births": time_factor,
@@ -148,7 +169,7 @@ KINDS: dict[str, Kind] = {
             "r0": number,
             "r0_when": variant,
         },
-        freezes=True,
+        changing=lambda model: model.changing,
     ),
 }
 

@@ -65,7 +65,8 @@ class Scenario:
     @property
     def changing(self) -> tuple[str, ...]:
         """The names of what changes in time. Steady questions then need the setting `frozen`."""
-        return tuple(self.model.changing) if KINDS[self._document.content["model"]["type"]].freezes else ()
+        names_in_model = KINDS[self._document.content["model"]["type"]].changing
+        return names_in_model(self.model) if names_in_model else ()
 
     @property
     def paths(self) -> list[Path]:
@@ -160,7 +161,7 @@ def _run(scope: Scope, given: Any) -> Mapping[str, Any]:
 
 
 def _settable(parameters: Iterable[str], kind: str) -> list[str]:
-    return list(dict.fromkeys([*parameters, *KINDS[kind].keys, *([FROZEN] if KINDS[kind].freezes else [])]))
+    return list(dict.fromkeys([*parameters, *KINDS[kind].keys, *([FROZEN] if KINDS[kind].changing else [])]))
 
 
 def _define(scope: Scope, declared: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The ways in which a scenario can write a factor of calendar time, for any key that takes one."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +55,8 @@ def time_factor(scope: Scope, given: Any) -> Any:
     if form == "edges":
         return factor * Steps(**fields)
     if form == "file":
-        fields |= _columns(scope, fields)
+        fields["times"], columns = time_columns(scope, fields)
+        (fields["values"],) = columns.values()
     times = check.array("times", fields["times"], ndim=1, signed=True)
     values = check.array("values", fields.get("values", []), ndim=1)
     if not 0 < len(times) == len(values):
@@ -64,11 +66,21 @@ def time_factor(scope: Scope, given: Any) -> Any:
     return TimeTable(times, factor * values, fields.get("steps", False))
 
 
-def _columns(scope: Scope, fields: dict[str, Any]) -> dict[str, Any]:
+def is_time_table(given: Mapping[str, Any]) -> bool:
+    """Whether a table has one of the forms of a factor of time, and so is no table by group."""
+    return not given.keys().isdisjoint(_FORMS)
+
+
+def time_columns(scope: Scope, fields: Mapping[str, Any], groups: Sequence[str] = ()) -> tuple[Array, dict[str, Array]]:
+    """The times of a file, and its one column of values; or, if none is named, a column for each of the `groups`."""
     frame = scope.document.table(read_samples, fields["file"], {})
     headers = list(frame)
-    if len(headers) != 2 and not {"time", "column"} <= set(fields):
-        raise ModelError(f'say which columns to take, with time = "..." and column = "...": {", ".join(headers)}')
-    time = choice("column", fields.get("time", next(x for x in headers if x != fields.get("column"))), headers)
-    column = choice("column", fields.get("column", next(x for x in headers if x != time)), headers)
-    return {"times": frame[time].to_numpy(), "values": frame[column].to_numpy()}
+    by_group = len(groups) > 1 and "column" not in fields and set(groups) < set(headers)
+    taken = list(groups) if by_group else [choice("column", fields["column"], headers)] if "column" in fields else []
+    others = [header for header in headers if header not in taken]
+    if len(others) != (1 if taken else 2) and not (taken and "time" in fields):
+        hint = f", or head a column with each group's name ({', '.join(groups)})" if len(groups) > 1 else ""
+        raise ModelError(f'say which columns to take, with time = "..." and column = "..."{hint}: {", ".join(headers)}')
+    time = choice("column", fields.get("time", next(iter(others), "")), headers)
+    taken = taken or [header for header in headers if header != time]
+    return frame[time].to_numpy(), {header: frame[header].to_numpy() for header in taken}

@@ -62,7 +62,9 @@ class Scope:
                 raise ModelError(f"{name} is both a parameter and the variable of this formula: rename the parameter")
             if name not in variables and name not in values and name not in CONSTANTS:
                 if name == "time":
-                    raise ModelError("time is known only in over_time and births: here a formula cannot depend on it")
+                    raise ModelError(
+                        "time is known only in over_time and births, and in a closed epidemic's vaccination"
+                    )
                 if arguments == TIME and name in AGE[0]:
                     raise ModelError(f"{name} is an age, and this formula is one of calendar time alone: write time")
                 raise unknown("name", name, [*variables, *values])

@@ -46,7 +46,7 @@ _KERNELS: dict[str, tuple[Any, dict[str, Convert]]] = {
     "trapezoid": (kernels.Trapezoid, dict.fromkeys(("t1", "t2", "t3", "t4"), number)),
     "phase-type": (kernels.PhaseType, {"U": numbers, "Sigma": numbers, "V": numbers}),
     "tabulated": (kernels.Tabulated, {"times": numbers, "values": numbers}),
-    "dirac": (kernels.Dirac, {}),
+    "dirac": (kernels.Dirac, {"at": number}),
 }
 STEPS: dict[str, Convert] = {"edges": numbers, "values": numbers}
 
@@ -89,8 +89,8 @@ def _named_kernel(scope: Scope, given: dict[str, Any]) -> Any:
     build, keys = _KERNELS[choice("kernel", scope.at("type", text, given["type"]), _KERNELS)]
     if hasattr(build, "from_mean_sd") and "rate" not in keys and not {"mean", "sd"}.isdisjoint(given):
         build, keys = build.from_mean_sd, {"mean": number, "sd": number}
-    fields = scope.fields(given, {"type": text, **keys, "factor": number}, tuple(keys))
-    made = build(*(fields[key] for key in keys))
+    fields = scope.fields(given, {"type": text, **keys, "factor": number}, required_by(build))
+    made = build(**{key: fields[key] for key in keys if key in fields})
     return fields["factor"] * made if "factor" in fields else made
 
 
@@ -109,6 +109,7 @@ def kernel(scope: Scope, given: Any) -> Any:
             "file": {**_FILE, "first_day": number},
             "formula": {"formula": function_of(*AGE), "breakpoints": numbers, "support": number},
             "sum": {"sum": lambda s, parts: s.each(kernel, parts)},
+            "stages": {"stages": lambda s, parts: s.each(kernel, parts)},
             "edges": STEPS,
         },
     )
@@ -116,8 +117,10 @@ def kernel(scope: Scope, given: Any) -> Any:
         return _interval_of_file(scope, fields, factor)
     if form == "formula":
         return factor * kernels.Function(fields.pop("formula"), **fields)
-    if form == "sum" and not 0 < len(fields["sum"]) <= _MOST_TERMS:
-        raise ModelError(f"a sum needs 1 to {_MOST_TERMS} kernels")
+    if form in ("sum", "stages") and not 0 < len(fields[form]) <= _MOST_TERMS:
+        raise ModelError(f"{'a sum' if form == 'sum' else form} needs 1 to {_MOST_TERMS} kernels")
+    if form == "stages":
+        return factor * kernels.stages(*fields["stages"])
     return factor * (reduce(add, fields["sum"]) if form == "sum" else as_kernel("the steps", Steps(**fields)))
 
 
@@ -276,18 +279,3 @@ def lined_up(table: Population, contacts: Any, groups: Any) -> Population:
         )
     names = find_groups(groups, contacts, table)
     return Population(by_group("population", table, names), names, table._edges) if names else table
-
-
-def changes(scope: Scope, given: Any) -> dict[float, Any]:
-    """From [{ date = 10, factor = 0.4 }, { date = 40, matrix = ... }]."""
-
-    def change(scope: Scope, item: Any) -> tuple[float, Any]:
-        fields = scope.fields(item, {"date": number, "factor": number, "matrix": matrix}, ("date",))
-        if len(fields) != 2:
-            raise ModelError("a change needs either a factor or a matrix")
-        return fields["date"], fields.get("factor", fields.get("matrix"))
-
-    pairs = scope.each(change, given)
-    if len(dict(pairs)) < len(pairs):
-        raise ModelError("two changes have the same date")
-    return dict(pairs)

@@ -40,7 +40,7 @@ def with_r0(scope: Scope, model: Any, r0: float) -> Any:
     """`model`, with its infections times the factor that gives this R0 to the scenario's model under `r0_when`."""
     when = scope.built.get("r0_when", Variant())
     reference = when.steady(scope.rebuilt(when.settings)[1] if when.settings else scope.unscaled)
-    if reference.changing:
+    if reference.changing and reference.period is None:
         raise ModelError(
             f"r0 needs rates that stay the same, but these change in time: {', '.join(reference.changing)}. "
             "Say which time it refers to, as in r0_when = { time = 0 }"

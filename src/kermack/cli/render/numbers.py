@@ -40,7 +40,9 @@ def by_route(answer: NumbersByRoute, time_unit: str) -> Rendered:
 def exact(answer: Numbers, time_unit: str) -> Rendered:
     values = {name: value for name, (value, _) in answer.numbers.items()}
     r0 = values["R0"]
-    if r0 <= 1:
+    if answer.caveat:
+        meaning = answer.caveat
+    elif r0 <= 1:
         meaning = "R0 is not above 1, so the infection dies out."
     elif values.get("R_effective", r0) <= 1:
         meaning = "R0 is above 1, but R_effective is not, so the infection cannot take off as things stand at time 0."
@@ -49,7 +51,8 @@ def exact(answer: Numbers, time_unit: str) -> Rendered:
             f"R0 is above 1, so the infection can spread, unless {per_cent(effort(r0))} of transmission is prevented."
         )
     rows = ((name, f"{value:.10g}", whom) for name, (value, whom) in answer.numbers.items())
-    lines = [*table(("", "value", ""), rows), "", meaning, *_growth(answer.growth.get("growth_rate"), time_unit)]
+    lines = [*table(("", "value", ""), rows), "", meaning]
+    lines += _growth(answer.growth.get("growth_rate"), time_unit, answer.growth_at)
     results: dict[str, Any] = {name: {"value": value} for name, value in values.items()}
     results["R0"]["control_effort"] = effort(r0)
     if columns := answer.elasticities:
@@ -60,11 +63,11 @@ def exact(answer: Numbers, time_unit: str) -> Rendered:
     return lines, results | dict(answer.growth)
 
 
-def _growth(rate: float | None, time_unit: str) -> list[str]:
+def _growth(rate: float | None, time_unit: str, at: str = "R0") -> list[str]:
     if rate is None or rate in (0, -math.inf):
         return []
     change = f"{'double' if rate > 0 else 'halve'} every {duration(math.log(2) / abs(rate), 4, time_unit)}"
-    return [f"At R0 the growth rate is {rate:.6g} {per_time(time_unit)}, so that cases {change}."]
+    return [f"At {at} the growth rate is {rate:.6g} {per_time(time_unit)}, so that cases {change}."]
 
 
 def _right_digits(number: RouteNumber) -> str:

@@ -10,12 +10,15 @@ from kermack.core.answers import AttackRates, ClosedRun, OpenRun, Run
 
 
 def attack_rates(answer: AttackRates, time_unit: str) -> Rendered:
-    rows: list[tuple[str, float, float, float]] = []
+    counts = {"population": answer.population, "still susceptible": answer.susceptible}
+    if np.any(answer.vaccinated):
+        counts["vaccinated"] = answer.vaccinated
+    rows: list[tuple[Any, ...]] = []
     if answer.groups:
-        rows += zip(answer.groups, answer.population, answer.susceptible, answer.attack_rate, strict=True)
-    rows.append(("all", np.sum(answer.population), np.sum(answer.susceptible), answer.overall_attack_rate))
-    cells = ((name, people(size), people(left), f"{100 * rate:.6g}%") for name, size, left, rate in rows)
-    lines = table(("group", "population", "still susceptible", "attack rate"), cells)
+        rows += zip(answer.groups, *counts.values(), answer.attack_rate, strict=True)
+    rows.append(("all", *map(np.sum, counts.values()), answer.overall_attack_rate))
+    cells = ((name, *map(people, sizes), f"{100 * rate:.6g}%") for name, *sizes, rate in rows)
+    lines = table(("group", *counts, "attack rate"), cells)
     lines += ["", f"The attack rate includes the initial cases. The relation's residual is {answer.residual:.0e}."]
     return lines, _by_group(answer)
 
@@ -71,7 +74,8 @@ def open_run(answer: OpenRun, time_unit: str) -> Rendered:
 
 def _by_group(answer: AttackRates) -> dict[str, Any]:
     fields = ("groups", "susceptible", "attack_rate", "overall_attack_rate", "residual")
-    return {name: getattr(answer, name) for name in fields}
+    vaccinated = {"vaccinated": answer.vaccinated} if np.any(answer.vaccinated) else {}
+    return {name: getattr(answer, name) for name in fields} | vaccinated
 
 
 def _peak(answer: Run, digits: int, time_unit: str) -> str:

@@ -13,6 +13,8 @@ EXAMPLES = {
     "sars": "SARS with a delayed change of behaviour, which sustains waves",
     "hepatitis-b-population": "Hepatitis B carriers by age, projected under a birth dose",
     "measles-two-doses": "Measles in compartments by age, with two doses of vaccine",
+    "waning-immunity": "An endemic infection whose waning immunity makes waves",
+    "chikungunya": "A seasonal infection carried by mosquitoes, and its periodic R0",
 }
 
 

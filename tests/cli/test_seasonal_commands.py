@@ -1,0 +1,54 @@
+import json
+import shlex
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+from kermack.cli import main
+
+SEASONS = '--set period=1 --set "over_time=1 + 0.1 * cos(2 * pi * time)"'
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0):
+        assert main(shlex.split(line)) == code, capsys.readouterr().err
+        out, err = capsys.readouterr()
+        return err if code else json.loads(out)["results"] if "--json" in line else out
+
+    return run
+
+
+def test_r0_warns_that_the_averaged_model_is_on_the_wrong_side(run, tmp_path):
+    # The periodic number is a reference value, from Fourier modes with exact transforms.
+    (tmp_path / "s.toml").write_text("""version = 1\n[model]\ntype = "age-structured"\nmax_age = inf\nperiod = 1
+        [[model.processes]]\ntype = "birth"\nsource = "I"\ntarget = "I"\nover_time = "1 + 0.9 * cos(2 * pi * time)"
+        rate = { type = "gamma", shape = 2.5, scale = 0.1, factor = 1.1 }""")
+    number = run("r0 s.toml --json")["R0"]
+    assert (number["value"], number["averaged"]) == approx((0.959909245910, 1.1), rel=1e-8)
+    out = run("r0 s.toml --plot season.png")
+    assert all(text in out for text in ("averaged model", "dies out", "wrong side of 1", "Wrote season.png"))
+
+
+def test_an_endemic_run_states_its_error(run):
+    found = run("simulate waning-immunity --t-end 1 --json --out run.csv")
+    assert 0 < found["error"] <= 1e-6
+    assert found["equilibrium"]["susceptible"] == approx(1e6 / 1.6)  # N / R0
+    assert pd.read_csv("run.csv").susceptible.iloc[-1] == approx(found["last"]["susceptible"])
+    assert "relative error" in run("simulate waning-immunity --t-end 1")
+
+
+def test_seasons_leave_no_equilibrium_until_they_are_frozen(run):
+    assert "equilibrium" not in run(f"simulate waning-immunity --t-end 1 {SEASONS} --plot run.png")
+    assert "--frozen TIME" in run(f"stability waning-immunity {SEASONS}", 1)
+    state = run(f"stability waning-immunity {SEASONS} --frozen 0 --json")["equilibrium"]
+    assert state["susceptible"] == approx(1e6 / 1.6 / 1.1)  # N / R0, at the height of the season
+
+
+def test_everyone_is_infected_vaccinated_or_still_susceptible(run):
+    found = run("final-size age-of-infection --set vaccination=0.002 --json")
+    assert found["susceptible"] + found["vaccinated"] + 1e6 * found["attack_rate"] == approx(1e6)
+    assert "vaccinated" in run("final-size age-of-infection --set vaccination=0.002")
