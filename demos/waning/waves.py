@@ -2,7 +2,8 @@
 
 Time is in days, and nobody is born or dies. The infection is made up: its generation time has a mean of 10 days, and
 people are susceptible again after a gamma time with a mean of a year. If they return at much the same time, each wave
-sets off the next.
+sets off the next. A verdict is about small perturbations: near the boundary, the large waves that follow an invasion
+may outlast the runs even where the equilibrium is stable.
 """
 
 import sys
