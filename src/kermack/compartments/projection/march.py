@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from kermack._checks import Array
-from kermack._errors import ModelError
+from kermack._errors import ConvergenceError, ModelError
 from kermack._progress import chunks
 from kermack.compartments.processes import Campaign, Dose, time_factor
 from kermack.compartments.projection.bias import corrections
@@ -26,6 +26,9 @@ from kermack.quadrature.chebyshev import gauss, spread
 
 _WORK_IN_CHUNK = 3e6  # substeps of one cohort: some hundredths of a second
 _OVERHEAD = 250  # what a substep costs in itself, in cohorts
+TINY = 1e-290  # below this, digits are lost to underflow
+_TRACE = 1e-300  # of infection, kept after an underflow to see whether it would grow again
+_FADING = 1e-100  # infection that vanishes from below this has underflowed, rather than been removed (arbitrary)
 
 
 def size_of(plan: Plan, step: float, span: float, oldest: float) -> tuple[float, float]:
@@ -106,6 +109,8 @@ class March:
         trial, cell = np.zeros((len(self.y), self.width)), np.zeros(self.width, dtype=np.int64)
         self.work = (self.local, trial, cell, np.zeros(2 * size), self.amplitudes, np.zeros(size))
         self.coverages = np.array([p.coverage if isinstance(p, Dose) else 1.0 for p in self.model.processes] + [1.0])
+        self.infected = [self.model.number_of(name) for name in self.model.infected]
+        self.is_fading, self.lost_at = False, math.inf
         self.chances, self.backwards = self._chances(), self.tables.moves[::-1].copy()
 
     def run(self) -> Arrays:
@@ -149,6 +154,7 @@ class March:
                     seen["amplitudes"][k] = self.amplitudes
                     for mark, window in windows.items():
                         below_doses[k, :, mark] = self._density_below(window[k])
+                    self._watch_underflow(seen["people"][k], slice(*places[done, [0, -1]]), elapsed[done])
             go(done, len(elapsed) - 1)
         self._finish_flows(seen, below_doses)
         return seen
@@ -157,6 +163,21 @@ class March:
         """From time a to time b of a chunk."""
         steps = (elapsed[a : b + 1], places[a : b + 1], factors[a:b])
         advance(self.tables, self.y, self.middles, self.newborns, *steps, self.chances, self.backwards, self.work)
+
+    def _watch_underflow(self, people: Array, living: slice, elapsed: float) -> None:
+        """Infection that underflows to 0 would stay there. That is right only if it could not have come back."""
+        infected, t = people[self.infected].sum(), self.plan.t_start + elapsed
+        if t > self.lost_at and infected > TINY:
+            raise ConvergenceError(
+                f"fewer than {_TRACE:g} people are infected at t={self.lost_at:.4g}, which is too few to compute with, "
+                f"and their number grows again by t={t:.4g}. In a real population the infection has died out. To bring "
+                "it back, start another run with some people infected."
+            )
+        if self.is_fading and infected < _TRACE and people.any():
+            self.lost_at = min(self.lost_at, t)
+            self.y[self.infected, living] = self.y[:-1, living].sum(axis=0) / people.sum() * _TRACE
+        else:
+            self.is_fading = 0 < infected < _FADING
 
     def _chances(self) -> Array:
         """(jumps, cohorts): `over_time` times any coverage, when each cohort reaches the age of each jump."""

@@ -19,6 +19,7 @@ from kermack.reproduction.processes import Transition, is_opaque, known_ages
 SAME = 1e-11  # ages or dates this close, relative to the longest of either, are one
 _LONGEST_RUN = 1e8  # lives, each of many cohorts. In a much longer run, all ages would be the same by that rule
 _SCAN = 2**13  # points at which a function is looked at for jumps (arbitrary)
+_SCAN_IN_TIME = 40_000  # so that a pulse of a day is seen in a run of a century
 _LOOKS_IN_EFOLD, _LONGEST_SCAN = 8, 2**20  # a function of time is looked at more often if rates are fast (arbitrary)
 _ABRUPT = 0.2  # a change between two of them that is this much off that of its neighbours may be a jump (arbitrary)
 _BISECTIONS = 42  # which take one of those gaps down to rounding
@@ -75,7 +76,8 @@ def make_plan(model: Description, t_start: float, t_end: float, rtol: float, pop
     jumps, age_scale = _in_age(model, ages, forces)
     jumps = distinct(np.append(jumps[jumps < oldest], [0, oldest]), close)
     times = np.linspace(t_start, t_end, _LEAST_STEPS)
-    looks = min(max(_SCAN, math.ceil(_LOOKS_IN_EFOLD * span * _fastest(model, ages, jumps, times))), _LONGEST_SCAN)
+    looks = math.ceil(_LOOKS_IN_EFOLD * span * _fastest(model, ages, jumps, times))
+    looks = min(max(looks, _SCAN_IN_TIME), _LONGEST_SCAN)
     dates, time_scale = _in_time(model, t_start, t_end, looks)
     dates = distinct(dates[(dates >= t_start - close) & (dates <= t_end + close)] - t_start, close)
     times = np.append(times, t_start + dates)

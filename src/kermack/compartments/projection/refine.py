@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kermack._checks import Array
-from kermack.compartments.projection.march import March, last_age, most_cohorts, require_room, size_of
+from kermack.compartments.projection.march import TINY, March, last_age, most_cohorts, require_room, size_of
 from kermack.compartments.projection.plan import Plan, offsets
 from kermack.compartments.projection.start import Start
 from kermack.numerics.extrapolation import Arrays, Richardson
@@ -32,7 +32,6 @@ _GAIN_BETWEEN = 64  # the most that a run between two steps is trusted to add: t
 _STEPS_BETWEEN = (4, 2, 4 / 3, 1)  # the last three steps and the one between, in units of the shortest
 _WEIGHTS_BETWEEN = (-1 / 360, 16 / 45, -729 / 280, 1024 / 315)  # Lagrange's, in the squares of those, at 0
 _MOST_CORRECTION = 1.0  # to a logarithm; a larger one comes from runs too coarse to extrapolate (arbitrary)
-_TINY = 1e-290  # below this, digits are lost to underflow
 _ROUNDING = 4e-16  # of one substep. It adds up like a random walk at best, and in proportion at worst
 _AMPLIFIED = 1e4  # a change that stops falling within this many times the rounding is rounding (arbitrary)
 FAINT = 0.01  # a class's share is judged against this much of the share at all ages, if that is more (arbitrary)
@@ -119,7 +118,7 @@ class Runs:
 
 def relative(new: Array, old: Array, floor: Array | float = 0.0) -> float:
     """The largest difference, relative to the new value or to the floor."""
-    largest = float(np.max(np.abs(new - old) / np.maximum(np.abs(new), np.maximum(floor, _TINY)), initial=0))
+    largest = float(np.max(np.abs(new - old) / np.maximum(np.abs(new), np.maximum(floor, TINY)), initial=0))
     return math.inf if math.isnan(largest) else largest
 
 
@@ -127,14 +126,14 @@ def _logarithms(values: Arrays) -> Arrays:
     """What is extrapolated. Amplitudes may have either sign, and are taken as they are."""
     if "people" in values:
         values = values | {"living": values["people"].sum(axis=1, keepdims=True)}
-    return {name: x if name == "amplitudes" else np.log(np.maximum(x, _TINY)) for name, x in values.items()}
+    return {name: x if name == "amplitudes" else np.log(np.maximum(x, TINY)) for name, x in values.items()}
 
 
 def _restored(finest: Arrays, logarithms: Arrays) -> Arrays:
     """The extrapolated values. The compartments of a class are scaled to add up to its extrapolated living."""
 
     def corrected(name: str, values: Array) -> Array:
-        correction = logarithms[name] - np.log(np.maximum(values, _TINY))
+        correction = logarithms[name] - np.log(np.maximum(values, TINY))
         return values * np.exp(np.where(np.abs(correction) < _MOST_CORRECTION, correction, 0))
 
     best = {name: logarithms[name] if name == "amplitudes" else corrected(name, x) for name, x in finest.items()}
