@@ -133,6 +133,23 @@ def test_a_number_is_unbounded_if_the_other_routes_sustain_the_infection(max_age
     assert model.reproduction_number(["a"]) == pytest.approx(18 / (9 - 3), rel=1e-10)
 
 
+@pytest.mark.parametrize("max_age", [math.inf, 2])
+def test_a_deep_trough_keeps_the_ratio_of_the_means(max_age):
+    processes = [Transition("I", None, 120), Birth("I", "I", 240, over_time=wave(0.3))]
+    found = AgeStructuredModel(max_age, processes, period=1).next_generation(rtol=1e-9)
+    assert abs(found.value - 2) <= found.error
+
+
+def test_a_short_season_has_an_honest_error_or_is_refused():
+    pulse = Steps([0.1, 0.15], [20])
+    number = seir(math.inf, 10, 10, 10, None, pulse).reproduction_number()
+    assert abs(exponent(seir(math.inf, 10, 10, 10, None, pulse), ["vertical"], number)) < 1e-9
+    found = seir(5, 10, 10, 10, None, pulse).next_generation(rtol=1e-3)
+    assert abs(found.value - number) <= found.error
+    with pytest.raises(km.ConvergenceError, match="does not settle"):
+        seir(5, 10, 10, 10, None, pulse).next_generation()
+
+
 def test_modes_that_outrun_the_mesh_agree_with_cohorts_that_resolve_them():
     processes = [
         Transition("acute", "carrier", lambda a: 1 / (1 + a)),

@@ -78,7 +78,9 @@ class Repeated:
     period: float
 
     def __call__(self, times: ArrayLike) -> Array:
-        phase = np.mod(np.asarray(times, dtype=float), self.period)
+        times = np.asarray(times, dtype=float)
+        # A date on a jump belongs to the span after it, though its remainder may round to just before.
+        phase = np.mod(times + _ROUNDING * np.abs(times) * (np.abs(times) >= self.period), self.period)
         return factor_at(self.name, self.factor, np.where(phase < self.period, phase, 0.0))
 
     @property

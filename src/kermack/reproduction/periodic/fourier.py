@@ -21,7 +21,9 @@ from kermack.numerics.perron import Perron, Root, irreducible_blocks
 
 _POSITIVE = 0.5  # the least mean of a dominant vector, over its mean size; any other changes sign (arbitrary)
 _SMALLEST = 1e-140  # entry of a vector that sets the scaling, so that ratios of them fit in a float
-_RESTARTS = 100  # of Arnoldi's method (arbitrary)
+# The basis and the restarts of Arnoldi's method (arbitrary). Many generations in a period crowd the eigenvalues, and
+# then only a large basis tells them apart.
+_ATTEMPTS = ((20, 8), (150, 15))
 _NEWTON_STEPS = 40  # for a type reproduction number; about five are needed
 _LONGEST_STEP = 20.0  # in its logarithm (arbitrary)
 _ROUNDING = 10 * EPS  # of one application of the operator, relative to its norm
@@ -121,17 +123,27 @@ class Operator:
             operator = LinearOperator((size, size), partial(apply, transposed=transposed), dtype=float)
             # An uneven start keeps the method from stopping in a subspace that the operator maps to itself.
             first = first.ravel() * (1 + np.cos(np.arange(size) ** 2) / 10)
-            try:
-                vector = eigs(operator, k=1, which="LR", v0=first, maxiter=_RESTARTS)[1][:, 0].real
-            except ArpackError:
+            vector = _positive_vector(operator, first)
+            if vector is None:
                 return failed
-            if not abs(vector.sum()) > _POSITIVE * np.abs(vector).sum():
-                return failed
-            vectors.append(vector * np.sign(vector.sum()) / np.linalg.norm(vector))
+            vectors.append(vector)
         x, y = vectors
         image = apply(x)
         if not y @ x > 0:
             return failed
-        value = y @ image / (y @ x)
+        value = x @ image  # which has the least residual
         error = (np.linalg.norm(image - value * x) + _ROUNDING * abs(value)) / (y @ x)
         return Pair(Root(float(value), float(error)), x.reshape(shape), y.reshape(shape))
+
+
+def _positive_vector(operator: LinearOperator, start: Array) -> Array | None:
+    """The unit eigenvector of the rightmost eigenvalue, or None unless it is found and is positive."""
+    for basis, restarts in _ATTEMPTS:
+        try:
+            found = eigs(operator, k=1, which="LR", v0=start, ncv=min(basis, len(start)), maxiter=restarts)[1]
+        except ArpackError:
+            continue
+        vector = found[:, 0].real
+        if not found.imag.any() and abs(vector.sum()) > _POSITIVE * np.abs(vector).sum():
+            return np.asarray(vector * np.sign(vector.sum()) / np.linalg.norm(vector))
+    return None

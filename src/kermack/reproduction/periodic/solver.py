@@ -26,6 +26,7 @@ _ROUGH_SHARE = 0.1  # of a rough factor's variance, that the first modes may lea
 _SMOOTH_GAIN, _ROUGH_GAIN = 1.5, 2.0  # by which the modes grow in number
 _ROUGH_FALL = 8.0  # the error from a jump falls as the cube of the modes, so a faster fall may be chance
 _MAX_ENTRIES = 3e7  # in the operator: 480 MB
+_FAILURES = 4  # of the eigensolver, after which more modes are not tried (arbitrary)
 _AGE_LEVELS = 6  # meshes to try (arbitrary)
 _SHOWN = 1e-6  # the relative error of the number that a message gives as the reason for an unbounded one
 _NEAR_POLE = 2.0  # times rtol over the distance from the pole: the error that is returned with a warning (arbitrary)
@@ -70,7 +71,7 @@ class PeriodicSolver(Solver):
             return max(self.rtol, search_tolerance(estimate.value)) if searching and estimate.value else self.rtol
 
         last, in_time = None, math.inf
-        change = 0.0
+        change, failures = 0.0, 0
         for modes in self._modes():
             if not self._fits(first, modes):
                 break
@@ -78,11 +79,11 @@ class PeriodicSolver(Solver):
             if last is not None:
                 earlier, change = change, _change(now, last)
                 in_time = max(change, (earlier or change * _ROUGH_FALL) / _ROUGH_FALL if self.seasons.is_rough else 0)
-            last = now
-            if in_time <= max(tolerance(now) / 2, _eigen_error(now)) < math.inf:
+            last, failures = now, failures + math.isinf(_eigen_error(now))
+            if failures > _FAILURES or in_time <= max(tolerance(now) / 2, _eigen_error(now)) < math.inf:
                 break
         if last is None or not in_time <= max(tolerance(last), self.at_worst, 2 * _eigen_error(last)) < math.inf:
-            raise self._unsettled(last, in_time)
+            raise self._unsettled(last, math.inf)  # the error in age is not known yet
 
         in_age = math.inf
         for sampled in levels:
@@ -191,7 +192,9 @@ class PeriodicSolver(Solver):
         state = "does not settle"
         if last is not None and reached < _ROUGH_IDEA and last.value < math.inf:
             state = f"is about {last.value:.6g}, but reached a relative error of only {reached:.1e}"
-        return ConvergenceError(f"the periodic reproduction number {state}, with rtol={self.rtol:g}. {cause}.")
+        return ConvergenceError(
+            f"the periodic reproduction number {state}, with rtol={self.rtol:g}. {cause}. Try a looser rtol."
+        )
 
     def _responses(self, estimate: PeriodicEstimate, routes: Sequence[str]) -> dict[str, float]:
         """The elasticities, from the left and right vectors and the derivative of the operator."""
