@@ -166,7 +166,8 @@ def test_constant_factors_give_the_steady_answers():
 def test_schemes_stay_positive_conserve_people_and_end_at_their_final_size(method, order, step):
     model = pair(over_time=lambda t: 3 + 3 * np.cos(t) * np.exp(-t / 9), vaccination={"old": km.Steps([1, 4.4], [2])})
     run, final = model.simulate(400, step, method, order), model.final_size(step, method, order)
-    assert run.susceptible.min() > 0 and min(values.min() for values in run.series.values()) >= 0
+    assert run.susceptible.min() > 0
+    assert min(values.min() for values in run.series.values()) >= 0
     assert run.susceptible + run.series["cases"] + run.vaccinated == approx(np.tile([99, 200], (len(run.t), 1)))
     assert final.susceptible == approx(run.susceptible[-1], rel=1e-7)
     assert final.vaccinated == approx(run.vaccinated[-1], rel=1e-7)
@@ -222,7 +223,8 @@ def test_a_final_size_that_cannot_be_known_is_refused():
 def test_vaccination_alone_makes_no_cases():
     run = km.AgeOfInfection(UNIT, 2, population=100, vaccination=lambda t: t).simulate(3)
     assert run.vaccinated == approx(100 * -np.expm1(-(run.t**2) / 2))  # the solution of S' = -t S
-    assert not run.series["cases"].any() and not run.incidence.any()
+    assert not run.series["cases"].any()
+    assert not run.incidence.any()
 
 
 def test_a_factor_for_a_group_acts_on_the_contacts_that_it_has():
