@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from kermack.dynamics.closed.model import ClosedModel
 
 _MOST_FOR_AN_ERROR = 200_000  # values in a run at a fixed step, whose error costs three more runs (arbitrary)
+_MOST_FOR_PEAKS = 20  # groups, each of whose peaks may cost a denser run (arbitrary)
 _ANSWERED = {field.name for field in fields(AttackRates)}
 
 
@@ -131,4 +132,6 @@ def _simulate(
         error=error,
         cases=float(np.sum(run.series["cases"][-1])),
         final=final,
+        peaks=run.peaks() if 0 < len(run.groups) <= _MOST_FOR_PEAKS else None,
+        vaccinated=float(np.sum(run.vaccinated[-1])) if "vaccinated" in run.series else None,
     )
