@@ -143,10 +143,10 @@ class Course:
         scales += [1 / curve.highest / _STEPS_PER_SWING for curve in self.vaccination if curve.highest]
         return min(scales, default=math.inf)
 
-    def mean_factors(self, step: float, nodes: int) -> Array:
-        """The mean factor on the contacts over the step that ends at each node; empty if there is no factor."""
+    def mean_factors(self, step: float, nodes: int) -> Array | None:
+        """The mean factor on the contacts over the step that ends at each node, if there is a factor."""
         if not self.contacts:
-            return np.zeros(0)
+            return None
         return np.diff(self.contacts.integral(step * np.arange(nodes)), prepend=0) / step
 
     def vaccine_hazard(self, step: float, nodes: int) -> Array:

@@ -42,8 +42,8 @@ def march(
     coupling: Array,  # (stages, groups, groups): the part of the step's own cases in D u
     gains: Array,  # (stages,): a bound on coupling S
     stage: Array,  # (nodes,)
-    factors: Array,  # (nodes,): on the mixing of each step, or empty
-    unvaccinated: Array,  # (groups, nodes): the share of S(0) exp(-u) that each step can infect, or empty
+    factors: Array | None,  # (nodes,): on the mixing of each step. With None, the compiler drops the work.
+    unvaccinated: Array | None,  # (groups, nodes): the share of S(0) exp(-u) that each step can infect
     instant: Array,  # (channels,): the weights at lag 0
     shedding: Array,
     rational: bool,
@@ -63,11 +63,13 @@ def march(
         if n < known:
             continue
         k = stage[n]
-        factor = factors[n] if len(factors) else 1.0
+        factor = 1.0 if factors is None else factors[n]
         gain = factor * gains[k]
-        for i in range(len(unvaccinated)):
-            at_risk[i] = initial[i] * unvaccinated[i, n]
-        if n in (start, known) or len(unvaccinated):
+        if unvaccinated is not None:
+            for i in range(d):
+                at_risk[i] = initial[i] * unvaccinated[i, n]
+                now[i] = at_risk[i] * math.exp(-hazard[i, n - 1])
+        elif n in (start, known):
             for i in range(d):
                 now[i] = at_risk[i] * math.exp(-hazard[i, n - 1])
         for c in range(channels):

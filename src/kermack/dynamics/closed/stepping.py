@@ -63,7 +63,7 @@ def advance(system: System, scheme: Scheme, step: float, nodes: int) -> Recurren
     gains = (coupling @ system.susceptible).max(axis=1)
     initial, shedding, carry = np.array(system.susceptible), np.array(system.shedding), np.zeros(d)
     factors, vaccine_hazard = system.course.mean_factors(step, nodes), system.course.vaccine_hazard(step, nodes)
-    unvaccinated = unvaccinated_midway(vaccine_hazard) if system.vaccination else vaccine_hazard
+    unvaccinated = unvaccinated_midway(vaccine_hazard) if system.vaccination else None
     arrays = (hazard, carry, initial, mixing, coupling, gains, stage, factors, unvaccinated, instant, shedding)
     padded_groups = 2 ** d.bit_length()  # the next power of 2
     for start, stop in chunks(nodes, max(_CHUNK_VALUES // padded_groups, _LEAST_CHUNK)):
