@@ -1,5 +1,7 @@
 """Runs of the endemic models to a tolerance, against ODEs and delay equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from open_models import measles, seasons, seirs, sirs, sirs_ode, stages
@@ -122,3 +124,10 @@ def test_behavioural_takes_a_step_or_a_tolerance():
     assert km.cases.sars().simulate(10).step == 0.1
     with pytest.raises(km.ModelError, match="either rtol"):
         km.cases.sars().simulate(1, 0.1, rtol=1e-6)
+
+
+def test_seasons_far_shorter_than_the_infection_are_not_aliased():
+    # Whole steps of 8, 4 and 2 would all see the factor at its highest.
+    model = km.Endemic(2 * Erlang(1, 0.002), 1, infected=0.01)
+    run = replace(model, over_time=seasons).simulate(1600, rtol=1e-4)
+    assert run.susceptible[-1] == pytest.approx(model.simulate(1600).susceptible[-1], rel=1e-4)  # by averaging

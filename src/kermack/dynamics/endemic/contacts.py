@@ -8,12 +8,24 @@ from kermack.core.over_time import Factor, factor_at, varies
 _JUST_AFTER = 1 + 1e-14  # a node may fall some roundings short of the date that it stands for
 _PERSISTS = 0.6  # halving an interval leaves about half of a smooth change, and all of a jump
 _NEGLIGIBLE = 1e-11  # of the largest value: a jump that is lost among rounding errors; arbitrary
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples put probes all over their cells, so no season can hide between them
+_MISS, _ROUGH_CELLS = 0.05, 0.1  # of the factor's range, and of the cells; both arbitrary
 _BISECTIONS = 52  # narrow an interval to rounding
 
 
 def contacts_at(factor: Factor, t: Array) -> Array:
     """The factor at these times; at a jump, the value just after it."""
     return factor_at("over_time", factor, t * _JUST_AFTER)
+
+
+def resolves(factor: Factor, t: Array) -> bool:
+    """Whether straight lines between these even times follow the factor, but in the few cells that may hold jumps."""
+    if not varies(factor):
+        return True
+    probes = t[:-1] + t[1] * (_GOLDEN * np.arange(1, len(t)) % 1)
+    values = factor_at("over_time", factor, probes)
+    misses = np.abs(values - np.interp(probes, t, factor_at("over_time", factor, t)))
+    return bool(np.mean(misses > _MISS * np.ptp(values) + _NEGLIGIBLE * values.max()) <= _ROUGH_CELLS)
 
 
 def find_jumps(factor: Factor, t: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack.core.over_time import known_dates, varies
-from kermack.dynamics.endemic.contacts import find_jumps
+from kermack.dynamics.endemic.contacts import find_jumps, resolves
 from kermack.dynamics.endemic.system import System
 from kermack.kernels.base import Kernel
 
@@ -28,6 +28,8 @@ _SAME_FRACTION = 1e-13  # allows for the rounding of a time over t_end
 def first_grid(system: System, t_end: float) -> tuple[int, Array]:
     """The number of steps, and the dates at which `over_time` jumps."""
     wanted = _resolving(system, t_end)
+    while wanted < _MOST_FIRST_STEPS and not resolves(system.over_time, np.linspace(0, t_end, wanted + 1)):
+        wanted *= 2
     found = find_jumps(system.over_time, np.linspace(0, t_end, _SEARCHES_PER_STEP * wanted + 1))
     dates = np.union1d(found, known_dates(system.over_time, 0, t_end))
     return _aligned(system, dates, t_end, wanted), dates

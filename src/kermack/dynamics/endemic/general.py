@@ -43,7 +43,8 @@ class Endemic(OpenModel):
         vaccination: nu, the rate at which susceptibles are vaccinated.
         vaccinated_births: p, the share of newborns who are vaccinated.
         protection: V, the density of the time for which the vaccine protects, read as `immunity` is.
-        over_time: A factor on contacts: a number, or a function or `Steps` of time.
+        over_time: A factor on contacts: a number, or a function or `Steps` of time. A function is known only by its
+            samples, so give a change that lasts under a tenth of the infectious period as `Steps`.
         period: With it, `over_time` is read on [0, period) and repeats.
         memory: K, of mass 1; by default the present alone.
         inhibition: beta(M), which is 1 at 0 and does not rise; by default 1.

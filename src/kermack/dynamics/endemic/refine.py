@@ -29,6 +29,7 @@ _POWERS = (2, 4, 6)  # of the step, in the error
 _MOST_POWERS, _POWER_DIGITS = 6, 6  # powers that agree to these digits are one; both arbitrary
 _PROBES = (1e-50, 1e-40)  # of the last knot: ages at which the order of a pole is read; far below any time scale
 _DIP = 0.01  # of the largest value within a generation: the least scale of an error, as at the foot of a wave
+_SAFETY = 2  # with delays between nodes, the error was seen to reach 1.1 times the estimate of the tableau
 _LARGEST_LOG = 700  # exp overflows at 709
 
 # Giving up. All are arbitrary.
@@ -56,15 +57,17 @@ def run(system: System, start: Start, t_end: float, rtol: float) -> tuple[Array,
             tableau.add(plain | {f"log {name}": _logarithm(values) for name, values in plain.items()})
             if tableau.error < math.inf and (fault := lost_to_underflow(system, t, plain)):
                 raise ConvergenceError(fault)
-            if tableau.error <= rtol:
+            if (error := _SAFETY * tableau.error) <= rtol:
                 best = _values(tableau.best)
                 np.minimum(best["susceptible"], system.population, out=best["susceptible"])
                 system.response.validate(float(best["force"].max()))
                 fine_t = np.arange(steps * stride + 1) * t_end / (steps * stride)
                 fine = problem.series(solution, fine_t, 1)
-                return t, best, tableau.error, {name: _peak(t, best[name], fine_t, fine[name]) for name in SERIES}
+                return t, best, error, {name: _peak(t, best[name], fine_t, fine[name]) for name in SERIES}
         stride *= 2
-    reached = f"a relative error of {tableau.error:.1e}" if tableau.error < math.inf else "no estimate of its error"
+    reached = (
+        f"a relative error of {_SAFETY * tableau.error:.1e}" if tableau.error < math.inf else "no estimate of its error"
+    )
     raise ConvergenceError(
         f"the simulation reached {reached}, not rtol={rtol:g}, with up to {steps * stride // 2:,} steps. Loosen rtol "
         "or shorten t_end. If the waves are chaotic, no step gives their late course."
