@@ -99,11 +99,10 @@ def season(result: "PeriodicNextGeneration", ax: Axes | None, unit: str) -> Axes
     """The counted new cases over one period, against their mean."""
     ax = prepare(ax, "time", "new cases (mean = 1)", unit)
     times = result.period * np.linspace(0, 1 - _INSET, _POINTS)
-    (line,) = draw_lines(ax, times, np.asarray(result.season(times)), ["new cases"])
+    draw_lines(ax, times, np.asarray(result.season(times)), ["new cases"])
     ax.axhline(1, color=GUIDE, ls=":", lw=1, label="mean")
     ax.set_xlim(0, result.period)
-    ax.update_datalim([(0, 0)])
-    line.sticky_edges.y.append(0)
+    ax.set_ylim(bottom=0)
     return add_legend(ax)
 
 
