@@ -88,6 +88,8 @@ def calls():
         km.sweep: {"model_at": CLOSED.scaled_to, "vary": {"r0": [2]}, "jobs": 1},
         km.cases.edmunds_carriage: {"age": 1},
         km.Population: {"values": [1, 2]},
+        km.Serology: {"age": [1, 2], "positive": [1, 2], "tested": [3, 4]},
+        km.Counts: {"values": [1, 2]},
         km.ContactMatrix: {"values": MATRIX},
         PEOPLE.regroup: {"edges": [0, 20]},
         CONTACTS.regroup: {"edges": [0, 20], "population": PEOPLE},

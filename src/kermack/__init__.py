@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from kermack.compartments.refit import refit_contacts
     from kermack.compartments.steady import AgeEquilibria
     from kermack.core.contacts import ContactMatrix, Population
+    from kermack.core.data import Counts, Serology
     from kermack.core.mixing import balanced_contacts, proportionate_contacts
     from kermack.core.peaks import Peak
     from kermack.core.stability import Stability
@@ -82,6 +83,8 @@ _HOMES = {
     "load_scenario": "scenario.load",
     "ContactMatrix": "core.contacts",
     "Population": "core.contacts",
+    "Counts": "core.data",
+    "Serology": "core.data",
     "Steps": "kernels.steps",
     "Elasticities": "reproduction.elasticity",
     "AgeStructuredModel": "reproduction.model",
@@ -106,6 +109,7 @@ __all__ = [
     "CompartmentModel",
     "ContactMatrix",
     "ConvergenceError",
+    "Counts",
     "Dose",
     "Elasticities",
     "Endemic",
@@ -126,6 +130,7 @@ __all__ = [
     "Reciprocal",
     "RenewalSystem",
     "Scenario",
+    "Serology",
     "Stability",
     "State",
     "Steps",

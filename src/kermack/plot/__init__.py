@@ -1,6 +1,7 @@
 """The figures behind each result's `.plot()`."""
 
 from kermack.plot.compartments import age_profile, projection, projection_map
+from kermack.plot.data import counts, serology
 from kermack.plot.inputs import contacts, kernel, population, steps
 from kermack.plot.results import elasticities, final_size, next_generation, season, stability, volterra
 from kermack.plot.runs import endemic_run, outbreak
@@ -9,6 +10,7 @@ from kermack.plot.sweeps import sweep
 __all__ = [
     "age_profile",
     "contacts",
+    "counts",
     "elasticities",
     "endemic_run",
     "final_size",
@@ -19,6 +21,7 @@ __all__ = [
     "projection",
     "projection_map",
     "season",
+    "serology",
     "stability",
     "steps",
     "sweep",

@@ -1,0 +1,301 @@
+"""What models are fitted to: a serosurvey, and counts over time."""
+
+import math
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, warn
+from kermack._lazy import plots
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LARGEST_COUNT = 2.0**53  # above it a double cannot tell whole numbers from others
+_ROUNDING = 1e-12  # relative: what a few operations leave of a whole number
+_DAYS_IN_MONTH = 365.25 / 12
+_LAST_COMMON_DAY = 28  # that every month has
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Serology:
+    """A serosurvey: in row k, `positive[k]` of `tested[k]` people had antibodies.
+
+    Args:
+        age: The exact age of each row, or the lower limit of its band. Ages may repeat, and come in any order.
+        positive, tested: Whole numbers. For a row for each person, give `tested=1`.
+        upper: Makes row k the band `age[k] <= a < upper[k]`. It is `inf` for an open band, and `age[k]` for an
+            exact age.
+
+    >>> Serology([2, 7, 7], positive=[1, 4, 5], tested=10).pooled().prevalence.tolist()
+    [0.1, 0.45]
+    """
+
+    age: Array
+    positive: Array
+    tested: Array
+    upper: Array | None
+
+    def __init__(self, age: ArrayLike, positive: ArrayLike, tested: ArrayLike, upper: ArrayLike | None = None) -> None:
+        ages = check.array("age", age, ndim=1)
+        positives = _whole("positive", _for_each_age("positive", check.array("positive", positive, ndim=1), ages))
+        tests = check.array("tested", tested)
+        tests = _whole("tested", _for_each_age("tested", tests if tests.ndim else np.full(len(ages), tests), ages))
+        if (excess := np.flatnonzero(positives > tests)).size:
+            k = excess[0]
+            raise ModelError(
+                f"there are more positives than tests at age {ages[k]:g}: positive[{k}] is {positives[k]:g} and "
+                f"tested[{k}] is {tests[k]:g}. The order is age, positive, tested"
+            )
+        if not tests.any():
+            raise ModelError("nobody was tested: a survey needs at least one result")
+        check.store(self, age=ages, positive=positives, tested=tests, upper=_upper_limits(upper, ages))
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    @property
+    def prevalence(self) -> Array:
+        """The share of each row that is positive: NaN where nobody was tested."""
+        return np.divide(self.positive, self.tested, out=np.full(len(self), math.nan), where=self.tested > 0)
+
+    @property
+    def _ends(self) -> Array:
+        return self.age if self.upper is None else self.upper
+
+    def between(self, lo: float, hi: float = math.inf) -> "Serology":
+        """The rows with lo <= age < hi. A band that a limit cuts is left out, with a warning."""
+        lo = check.number("lo", lo)
+        hi = check.limit("hi", hi, lo)
+        kept = (self.age >= lo) & (self.age < hi) & (self._ends <= hi)
+        if not self.tested[kept].any():
+            raise ModelError(f"no row of {self!r} lies between the ages {lo:g} and {hi:g}")
+        if (cut := np.flatnonzero(~kept & (self.age < hi) & (self._ends > lo))).size:
+            bands = " and ".join(dict.fromkeys(f"[{self.age[k]:g}, {self._ends[k]:g})" for k in cut[[0, -1]]))
+            warn(f"the band {bands} lies only partly between the ages {lo:g} and {hi:g}, and is left out")
+        return Serology(self.age[kept], self.positive[kept], self.tested[kept], self._ends[kept])
+
+    def pooled(self, edges: ArrayLike | None = None) -> "Serology":
+        """With the rows of one age or band added up, in order of age; or else those in each class between `edges`.
+
+        Nobody is lost: ages from the last edge on make an open band. A class without a row is left out.
+        """
+        spans = np.column_stack([self.age, self._ends]) if edges is None else self._classes(edges)
+        spans, place = np.unique(spans, axis=0, return_inverse=True)
+        positive, tested = (np.bincount(place.ravel(), counts) for counts in (self.positive, self.tested))
+        return Serology(spans[:, 0], positive, tested, spans[:, 1])
+
+    def _classes(self, edges: ArrayLike) -> Array:
+        """The limits of the class that holds each row."""
+        limits = np.append(check.increasing("edges", edges, open_end=True), math.inf)
+        if self.age.min() < limits[0]:
+            raise ModelError(
+                f"edges begin at {limits[0]:g}, above the age {self.age.min():g}: begin them lower, or choose the rows "
+                "first with between()"
+            )
+        place = np.searchsorted(limits, self.age, side="right")
+        if (cut := np.flatnonzero(self._ends > limits[place])).size:
+            k = cut[0]
+            raise ModelError(
+                f"the edge {limits[place[k]]:g} cuts the band [{self.age[k]:g}, {self._ends[k]:g}), which cannot be "
+                "split: leave that edge out"
+            )
+        return np.column_stack([limits[place - 1], limits[place]])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As a pandas DataFrame, with the column `upper` if there are bands."""
+        import pandas as pd
+
+        bands = {} if self.upper is None else {"upper": self.upper}
+        counts = {"positive": self.positive.astype(np.int64), "tested": self.tested.astype(np.int64)}
+        return pd.DataFrame({"age": self.age, **bands, **counts, "prevalence": self.prevalence})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the share positive by age, with 95% intervals, and return the Matplotlib axes."""
+        return plots().serology(self, ax)
+
+    def __repr__(self) -> str:
+        top = self._ends.max()
+        ages = f"ages {self.age.min():g} " + (f"to {top:g}" if top < math.inf else "and over")
+        return f"Serology({len(self):,} rows, {ages}; {self.positive.sum():,.0f} of {self.tested.sum():,.0f} positive)"
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Counts:
+    """Counts at even steps. Count k, from 1, covers the time from k - 1 to k in the model's unit of time.
+
+    Args:
+        values: Whole numbers, with NaN for a missing one; a column for each group if there are several.
+            A pandas object gives its dates and the names of its columns too.
+        dates: The date of each row, for plots and output. They rise by a fixed number of days, or of months.
+        groups: The name of each column.
+
+    >>> Counts([3, 8, None], dates=["2020-01-06", "2020-01-13", "2020-01-20"]).spacing
+    7.0
+    """
+
+    values: Array
+    dates: Array | None
+    groups: tuple[str, ...]
+
+    def __init__(self, values: Any, dates: Any = None, groups: Sequence[str] = ()) -> None:
+        if hasattr(values, "to_numpy") and hasattr(values, "index"):
+            values, dates, groups = _from_pandas(values, dates, groups)
+        counts = check.floats("values", values)
+        if np.ma.is_masked(values):
+            counts[np.ma.getmaskarray(values)] = math.nan
+        if counts.ndim not in (1, 2):
+            raise ModelError(f"values must be a list, or have a column for each group, but has shape {counts.shape}")
+        if np.isnan(counts).all():
+            raise ModelError("values holds no count")
+        check.array("values", np.where(np.isnan(counts), 0, counts))
+        check.store(
+            self,
+            values=_whole("values", counts),
+            dates=None if dates is None else _even_dates(dates, len(counts)),
+            groups=_names(groups, counts),
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def times(self) -> Array:
+        """The time at which each count ends: 1, 2, 3, ..."""
+        return np.arange(1.0, len(self) + 1)
+
+    @property
+    def spacing(self) -> float | None:
+        """The days from one row to the next, with 30.4375 for a month. None without two dates."""
+        if self.dates is None or len(self) < 2:
+            return None
+        places, days = calendar_places(self.dates)
+        return float(days * (places[1] - places[0]))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As a pandas DataFrame with a column for each series, by date or else by time."""
+        import pandas as pd
+
+        index = pd.Index(self.times, name="time") if self.dates is None else pd.DatetimeIndex(self.dates, name="date")
+        names = ["count"] if self.values.ndim == 1 else list(self.groups) or None
+        return pd.DataFrame(self.values, index=index, columns=names, copy=True)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the counts, by date if there are dates, and return the Matplotlib axes."""
+        return plots().counts(self, ax)
+
+    def __repr__(self) -> str:
+        series = f" of {self.values.shape[1]} groups" if self.values.ndim == 2 else ""
+        span = "" if self.dates is None else f", {self.dates[0]} to {self.dates[-1]}"
+        missing = f"; {count:,} missing" if (count := np.isnan(self.values).sum()) else ""
+        return f"Counts({len(self):,} rows{series}{span}; total {np.nansum(self.values):,.0f}{missing})"
+
+
+def calendar_places(dates: Array) -> tuple[Array, float]:
+    """Each date as a whole number of units, and the days in a unit: months if all fall alike in theirs, else days."""
+    days = dates.astype(np.int64)
+    for shifted in (dates, dates + 1):  # the second finds the last days of months
+        months = shifted.astype("datetime64[M]")
+        within = (shifted - months).astype(np.int64)
+        four_weekly = len(days) > 1 and (np.diff(days) == _LAST_COMMON_DAY).all()
+        if np.ptp(within) == 0 and not four_weekly:
+            return months.astype(np.int64), _DAYS_IN_MONTH
+    return days, 1.0
+
+
+def _for_each_age(name: str, values: Array, ages: Array) -> Array:
+    if values.shape != ages.shape:
+        raise ModelError(f"{name} needs one value for each of the {len(ages)} ages, but has shape {values.shape}")
+    return values
+
+
+def _whole(name: str, values: Array) -> Array:
+    """A read-only copy without rounding errors. NaN passes."""
+    rounded = values.round() + 0.0
+    bad = (np.abs(values - rounded) > _ROUNDING * np.maximum(rounded, 1)) | (values > _LARGEST_COUNT)
+    if bad.any():
+        at = np.argwhere(bad)[0].tolist()
+        raise ModelError(
+            f"{name}{at} is {values[tuple(at)]:.12g}, but must be a whole number of people: give counts, not shares "
+            "or rates, and round any estimates"
+        )
+    rounded.flags.writeable = False
+    return rounded
+
+
+def _upper_limits(upper: ArrayLike | None, ages: Array) -> Array | None:
+    if upper is None:
+        return None
+    limits = _for_each_age("upper", check.floats("upper", upper), ages)
+    check.array("upper", np.where(limits == math.inf, 0, limits))
+    if (below := np.flatnonzero(limits < ages)).size:
+        k = below[0]
+        raise ModelError(f"upper[{k}] is {limits[k]:g}, but must be at least its band's lower limit, {ages[k]:g}")
+    limits.flags.writeable = False
+    return limits if (limits > ages).any() else None
+
+
+def _from_pandas(table: Any, dates: Any, groups: Sequence[str]) -> tuple[Array, Any, Sequence[str]]:
+    import pandas as pd
+
+    try:
+        values = table.astype("Float64").to_numpy(dtype=float, na_value=math.nan)
+        if any(dtype.kind in "mM" for dtype in (table.dtypes if table.ndim == 2 else [table.dtype])):
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ModelError('values must hold only counts: make any dates the index, with set_index("date")') from None
+    index = table.index.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table.index
+    if dates is None and index.inferred_type in ("datetime64", "datetime", "date"):
+        dates = pd.DatetimeIndex(index).tz_localize(None)
+    elif dates is None and index.dtype.kind in "iuf" and len(index) > 1:
+        steps = np.diff(index.to_numpy(dtype=float))
+        if not (steps[0] > 0 and np.allclose(steps, steps[0])):
+            raise ModelError(
+                "the index of values does not rise by even steps: sort it and fill its gaps with reindex(), or pass "
+                "a bare array if the rows are consecutive"
+            )
+    if table.ndim == 2 and isinstance(groups, tuple) and not groups and not isinstance(table.columns, pd.RangeIndex):
+        groups = [str(name) for name in table.columns]
+    return values, dates, groups
+
+
+def _even_dates(given: Any, count: int) -> Array:
+    try:
+        raw = np.asarray(given.tz_localize(None) if hasattr(given, "tz") else given)
+        if raw.dtype.kind not in "MOU" or any(isinstance(x, int | float) or str(x).isdigit() for x in raw.flat):
+            raise TypeError
+        dates = raw.astype("datetime64[D]")
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f'dates must be dates, such as "2020-01-31", not {reprlib.repr(given)}') from None
+    if dates.shape != (count,) or np.isnat(dates).any():
+        raise ModelError(f"dates needs one date for each of the {count} rows, not {reprlib.repr(given)}")
+    steps = np.diff(calendar_places(dates)[0])
+    if (falls := np.flatnonzero(steps <= 0)).size:
+        k = falls[0]
+        raise ModelError(f"dates must rise, but {dates[k + 1]} follows {dates[k]}: sort them, and add up any repeats")
+    if steps.size and (gaps := np.flatnonzero(steps > steps.min())).size:
+        k = gaps[0]
+        raise ModelError(
+            f"there is a gap in the dates between {dates[k]} and {dates[k + 1]}: add the rows between, with NaN if "
+            "their counts are missing or 0 if there were none"
+        )
+    dates.flags.writeable = False
+    return dates
+
+
+def _names(groups: Any, counts: Array) -> tuple[str, ...]:
+    if isinstance(groups, str | bytes) or not (isinstance(groups, Sequence) or getattr(groups, "ndim", 0) == 1):
+        raise ModelError(f"groups must be a list of names, not {reprlib.repr(groups)}")
+    names, series = tuple(map(str, groups)), counts.shape[1] if counts.ndim == 2 else 0
+    if names and not len(set(names)) == len(names) == series:
+        raise ModelError(
+            f"groups needs a different name for each column of values, which has shape {counts.shape}, "
+            f"not {reprlib.repr(groups)}"
+        )
+    return names
