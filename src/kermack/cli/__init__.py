@@ -13,8 +13,8 @@ from typer import Argument, Option
 
 import kermack as km
 from kermack.cli.options import AsJson, Edges, Frozen, Method, Order, Out, Plot, Rtol, Settings, Source, Step
-from kermack.cli.output import printable, strict_json, table
-from kermack.scenario.examples import EXAMPLES, example_path
+from kermack.cli.output import printable, strict_json, table, write_new
+from kermack.scenario.examples import DATA_FILES, EXAMPLES, example_path
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -252,19 +252,19 @@ def init(
     path: Annotated[Path | None, Argument(help="Where to write it; by default NAME.toml.")] = None,
 ) -> None:
     """Write a commented scenario to edit. It overwrites nothing."""
-    content, path = example_path(name).read_bytes(), path or Path(f"{name}.toml")
+    source, path = example_path(name), path or Path(f"{name}.toml")
     path = path / f"{name}.toml" if path.is_dir() else path
-    try:
-        stream = path.open("xb")
-    except FileExistsError:
-        raise km.ModelError(f"{path} is already there, and was left as it is: give another path") from None
-    try:
-        with stream:
-            stream.write(content)
-    except BaseException:
-        path.unlink()
-        raise
+    files = {path: source.read_bytes()}
+    for data in DATA_FILES.get(name, []):
+        beside, content = path.with_name(data), source.with_name(data).read_bytes()
+        if beside == path:
+            raise km.ModelError(f"{path} is the name of the scenario's data: give another path")
+        if not (beside.is_file() and beside.read_bytes() == content):
+            files[beside] = content
+    write_new(files)
     print(printable(f"Wrote {path}. Edit it, then run: kermack r0 {path}"))
+    for other in list(files)[1:]:
+        print(printable(f"Wrote {other}, which holds made-up data."))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,7 +8,7 @@ import secrets
 import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -154,3 +154,21 @@ def whole_file(path: Path) -> Iterator[io.BufferedWriter]:
         raise ModelError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_new(files: Mapping[Path, bytes]) -> None:
+    """All of these files or none, and none in the place of another."""
+    with ExitStack() as undo:
+        for path, content in files.items():
+            try:
+                stream = path.open("xb")
+            except FileExistsError:
+                raise already_there(path) from None
+            undo.callback(path.unlink)
+            with stream:
+                stream.write(content)
+        undo.pop_all()
+
+
+def already_there(path: Path) -> ModelError:
+    return ModelError(f"{path} is already there, and was left as it is: give another path")

@@ -38,6 +38,7 @@ class Document:
     path: Path
     sha256: str
     content: dict[str, Any]
+    text: str = ""
     files: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each table read so far
     _tables: dict[str, Any] = field(default_factory=dict)
 
@@ -84,7 +85,7 @@ def read_document(source: str | os.PathLike[str]) -> Document:
             "its first line must be" if version is None else f"it has version {version!r}, but this kermack reads"
         )
         raise ModelError(f"{name}: {complaint} version = {VERSION}")
-    return Document(name, path, hashlib.sha256(data).hexdigest(), content)
+    return Document(name, path, hashlib.sha256(data).hexdigest(), content, text)
 
 
 def _remedy(text: str, error: str) -> str:

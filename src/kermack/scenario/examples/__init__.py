@@ -15,7 +15,9 @@ EXAMPLES = {
     "measles-two-doses": "Measles in compartments by age, with two doses of vaccine",
     "waning-immunity": "An endemic infection whose waning immunity makes waves",
     "chikungunya": "A seasonal infection carried by mosquitoes, and its periodic R0",
+    "serosurvey": "A childhood infection to fit, with a synthetic survey of antibodies by age",
 }
+DATA_FILES = {"serosurvey": ["synthetic-survey.csv"]}  # which `kermack init` writes beside the scenario
 
 
 def example_path(name: str) -> Path:
