@@ -86,7 +86,7 @@ def in_a_scenario(kind, path, pasted, capsys):
     keys = ", ".join([f'file = "{path.name}"', *pasted])
     scenario.write_text(f"version = 1\ntable = {{ {keys} }}", encoding="utf-8")
     document = read_document(scenario)
-    scope = Scope(document)
+    scope = Scope(document, rebuilt=None)
     scope.built["population"] = [1, 1]
     return complaint_or_numbers(lambda: scope.at(kind, convert or values.matrix, document.content["table"]))
 

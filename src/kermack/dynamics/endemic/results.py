@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from kermack._checks import Array
+from kermack._errors import choice
 from kermack._lazy import plots
 from kermack.core.peaks import Peak
 from kermack.core.trajectory import Trajectory
@@ -45,7 +46,7 @@ class EndemicRun(Trajectory):
 
         A run to a tolerance looks among the nodes of its finest grid, which lie between those that it reports.
         """
-        if of in self._peaks:
+        if choice("series", of, self.series) in self._peaks:
             return self._peaks[of]
         warn_if_peak_is_narrow(of, self._total(of), self.step)
         return super().peak(of)
