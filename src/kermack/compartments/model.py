@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,12 +10,12 @@ import numpy as np
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
-from kermack.compartments import linear, questions
+from kermack.compartments import linear, observations, questions
 from kermack.compartments.description import RUN_RTOL, Description
 from kermack.compartments.processes import Campaign, Infection
 from kermack.compartments.profile import AgeProfile
 from kermack.compartments.steady import AgeEquilibria, Steady
-from kermack.core.contract import Measure, Model, Question
+from kermack.core.contract import Measure, Model, Observations, Question
 from kermack.core.over_time import varies
 from kermack.core.stability import Stability
 from kermack.reproduction.elasticity import Elasticities
@@ -156,6 +156,9 @@ class CompartmentModel(Description, Model):
 
     def measures(self) -> dict[str, Measure]:
         return questions.measures(self)
+
+    def observations(self) -> Observations:
+        return Observations(partial(observations.counts, self), partial(observations.seroprevalence, self))
 
     def __repr__(self) -> str:
         changing = "; changes in time" if self.changing else ""

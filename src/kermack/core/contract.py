@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from kermack._errors import ModelError
 
 if TYPE_CHECKING:
+    from kermack._checks import Array
     from kermack.core.answers import Answer
+    from kermack.core.reports import Reports
 
 Question = Callable[..., "Answer"]
 
@@ -40,8 +42,26 @@ class Measure:
     drawn: bool = True
 
 
+class Mismatch(ModelError):  # noqa: N818
+    """The data or the options do not suit the model, whatever the values of its parameters."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The data that a model predicts. What it does not is None.
+
+    Attributes:
+        counts: Gives the mean of each count, with a column for each series.
+        seroprevalence: From `observe` and the lower and upper limits of distinct age bands, gives the share of the
+            living in each who have antibodies. A band whose limits are equal is an exact age.
+    """
+
+    counts: Callable[["Reports"], "Array"] | None = None
+    seroprevalence: Callable[[Any, "Array", "Array"], "Array"] | None = None
+
+
 class Model(ABC):
-    """The contract. Nothing outside a model's own folder may guess its kind: it reads these three declarations.
+    """The contract. Nothing outside a model's own folder may guess its kind: it reads these four declarations.
 
     1. `kind` names the model in a sentence, with its article.
     2. `questions()` gives a function for each command that applies, by the command's name. The function's keyword
@@ -49,8 +69,9 @@ class Model(ABC):
        types in `core.answers`, for each of which the command has a renderer.
     3. `measures()` gives the single numbers, in the order of a sweep's columns. The first with a `criterion` is the
        default of `critical_value`.
+    4. `observations()` gives the data that it predicts, and so can be fitted to. By default there are none.
 
-    Both methods are cheap: nothing is computed until a question or a measure is called. Measures from one call of
+    These methods are cheap: nothing is computed until a function that they give is called. Measures from one call of
     `measures()` may share their work.
     """
 
@@ -63,6 +84,10 @@ class Model(ABC):
     @abstractmethod
     def measures(self) -> Mapping[str, Measure]:
         """The single numbers that can be asked of this model, by name."""
+
+    def observations(self) -> Observations:
+        """The data that this model predicts."""
+        return Observations()
 
 
 def options_of(function: Callable[..., Any]) -> list[str]:

@@ -11,10 +11,10 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice
 from kermack._labels import by_group
-from kermack.core.contract import Measure, Model, Question
+from kermack.core.contract import Measure, Model, Observations, Question
 from kermack.core.over_time import factor_at
 from kermack.core.scaling import Scalable
-from kermack.dynamics.closed import comparison, questions, stepping, verify
+from kermack.dynamics.closed import comparison, observations, questions, stepping, verify
 from kermack.dynamics.closed.bracket import bracketed_ending
 from kermack.dynamics.closed.extinction import without_extinct
 from kermack.dynamics.closed.final_size import final_hazard
@@ -211,6 +211,9 @@ class ClosedModel(Scalable, Model):
 
     def measures(self) -> dict[str, Measure]:
         return questions.measures(self)
+
+    def observations(self) -> Observations:
+        return Observations(counts=partial(observations.counts, self._system, self._names))
 
     def _elasticity_columns(self) -> dict[str, dict[str, float]]:
         """The elasticities of R0 as the command shows them: to what, and then of which group or path."""

@@ -1,15 +1,17 @@
 """What `Endemic` and `Behavioural` do alike: check their common arguments, and answer from a `System`."""
 
+from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from kermack import _checks as check
 from kermack._errors import ModelError, warn
-from kermack.core.contract import Model
+from kermack.core.contract import Model, Observations
 from kermack.core.over_time import varies
 from kermack.core.scaling import Scalable
 from kermack.core.stability import Stability
-from kermack.dynamics.endemic import at_step, refine, steady
+from kermack.dynamics.endemic import at_step, observations, refine, steady
 from kermack.dynamics.endemic.equilibria import Equilibria
 from kermack.dynamics.endemic.lasting import Lasting, as_infectivity
 from kermack.dynamics.endemic.response import Reciprocal, Response
@@ -55,6 +57,16 @@ class OpenModel(Scalable, Model):
             at: "endemic" or "disease-free". By default the endemic equilibrium, if there is one.
         """
         return steady.of(self._steady("stability")).stability(step, at)
+
+    def observations(self) -> Observations:
+        system = self._system
+        return Observations(
+            partial(observations.counts, system, self._start()), partial(observations.seroprevalence, system)
+        )
+
+    @abstractmethod
+    def _start(self) -> Start:
+        """The state at time 0."""
 
     def _assemble(self, memory: Any, **terms: Any) -> None:
         """Check the common arguments, and store the `System` with these further terms."""

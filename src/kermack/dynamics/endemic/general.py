@@ -144,7 +144,7 @@ class Endemic(OpenModel):
         """
         choice("method", method, [march.METHOD])
         check.tolerance(rtol)
-        start = Start(max(self.population - self.infected - self.immune, 0.0), self.infected)
+        start = self._start()
         remedy = "give infected= above 0"
         if step is None:
             return self._run_to_tolerance(start, t_end, rtol, remedy)
@@ -155,6 +155,9 @@ class Endemic(OpenModel):
 
     def measures(self) -> dict[str, Measure]:
         return questions.endemic_measures(self)
+
+    def _start(self) -> Start:
+        return Start(max(self.population - self.infected - self.immune, 0.0), self.infected)
 
     def _scaled(self, factor: float) -> Self:
         return replace(self, infectivity=factor * self.infectivity)

@@ -122,13 +122,16 @@ class Behavioural(OpenModel):
         # The default step is told by identity, so that a 0.1 of the user's own is refused as any other step is.
         if rtol is not None and (step is not march.STEP or method != march.METHOD):
             raise ModelError("rtol chooses its own steps and method: give either rtol, or a step and a method")
-        susceptible = self.population if self.susceptible is None else self.susceptible
-        cases = self.mortality * (self.population - susceptible)
-        start = Start(susceptible, cases, self.initial_force, self.initial_information, informed=True)
+        start = self._start()
         remedy = "give susceptible= below the population, or initial_force="
         if rtol is not None:
             return self._run_to_tolerance(start, t_end, rtol, remedy)
         return self._run_at_step(start, t_end, step, method, remedy)
+
+    def _start(self) -> Start:
+        susceptible = self.population if self.susceptible is None else self.susceptible
+        cases = self.mortality * (self.population - susceptible)
+        return Start(susceptible, cases, self.initial_force, self.initial_information, informed=True)
 
     def questions(self) -> dict[str, Question]:
         return questions.behavioural_questions(self)

@@ -54,7 +54,7 @@ class Solution(NamedTuple):
     susceptible: Array
     force: Array
     information: Array
-    most_cases: float  # in any one cell
+    cases: Array  # in each cell
 
 
 class Problem:
@@ -79,7 +79,7 @@ class Problem:
             if not self.tail or beyond >= count:
                 break
             # What was left out is at most the highest incidence times the mass of the tail.
-            most = max(solution.most_cases, self.start.cases) / step * self.system.infectivity.integral
+            most = max(float(solution.cases.max()), self.start.cases) / step * self.system.infectivity.integral
             least = float(solution.force[math.ceil(beyond) :].min())
             if self.tail * most <= _LOST * least:
                 break
@@ -116,7 +116,7 @@ class Problem:
         if system.response.message is None:  # the messages are then the mean forces
             require_renewal(messages - own.force * cases, cases / step, force, weights[0], step)
         remembered = _at_nodes(memory.masses, messages) if self.memory._terms else np.zeros(count + 1)
-        return Solution(susceptible, _at_nodes(infectivity.masses / step, cases), remembered, float(cases.max()))
+        return Solution(susceptible, _at_nodes(infectivity.masses / step, cases), remembered, cases)
 
     def series(self, solution: Solution, t: Array, stride: int) -> Series:
         """The series at every `stride`-th node, whose times are `t`."""

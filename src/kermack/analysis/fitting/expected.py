@@ -1,0 +1,153 @@
+"""What a model predicts for some data, through its `observations()`."""
+
+import inspect
+import numbers
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, unknown
+from kermack.core.contract import Mismatch, Model
+from kermack.core.data import Counts, Serology
+from kermack.core.reports import ENOUGH, Reports
+from kermack.kernels.base import Dirac, Kernel
+from kermack.kernels.function import as_kernel
+
+__all__ = ["Mismatch", "expectation"]
+
+_ABOUT_ONE = 1e-3  # by which the mass of a delay may miss 1, as a table with three decimals does
+
+
+def expectation(
+    model: Model,
+    data: Serology | Counts,
+    *,
+    observe: Any = None,
+    delay: Any = None,
+    reporting: Any = 1.0,
+    spacing: float = 1.0,
+    start: Any = None,
+    sensitivity: float = 1.0,
+    specificity: float = 1.0,
+    parameters: Mapping[str, float] | None = None,
+    rtol: float = ENOUGH,
+) -> Array:
+    """The chance of a positive test in each row of a survey, or the mean of each count.
+
+    Args:
+        model: Any model that has `observations()`.
+        data: Only its ages, or its shape and the names of its series, are read.
+        observe: For counts, "cases" (the default) or "prevalence"; for a `CompartmentModel` also compartments or
+            processes. For serology, the compartments that test positive.
+        delay: From infection to report: a kernel of mass 1, or a fixed time. The initial cases do not pass through it.
+        reporting: The share that is reported, or one for each group.
+        spacing: The model's time for one count: 7 for weekly counts and a model in days.
+        start: The state of a `CompartmentModel` at time 0, as `simulate` takes it. A share may be the name of one of
+            the `parameters`. Or a function that gives a state, whose arguments are named `model` or as parameters.
+        sensitivity, specificity: Those of the test.
+        parameters: The values with which the model was made.
+        rtol: The relative error of each count. Below 1e-6 it is reached only where that is cheap.
+
+    Raises:
+        Mismatch: If the request is at fault. Any other `ModelError` or `ConvergenceError` is this model's alone.
+
+    >>> import kermack as km
+    >>> sir = km.AgeOfInfection(km.kernels.Exponential(0.2), population=1000, infected=10).scaled_to(r0=2)
+    >>> expectation(sir, Counts([0, 0]), spacing=7).round(2).tolist()
+    [57.02, 172.27]
+    """
+    if not isinstance(model, Model):
+        raise Mismatch(f"a fit needs a model, not {reprlib.repr(model)}")
+    offered = model.observations()
+    if isinstance(data, Serology):
+        _refuse("serology", delay=(delay, None), reporting=(reporting, 1), spacing=(spacing, 1), start=(start, None))
+        if offered.seroprevalence is None:
+            raise Mismatch(f"{model.kind} predicts no serology by age: fit a CompartmentModel, or use fit_force")
+        test = accuracy(sensitivity, specificity)
+        lower, upper, rows = distinct_bands(data)
+        return apparent(offered.seroprevalence(observe, lower, upper), *test)[rows]
+    if not isinstance(data, Counts):
+        raise Mismatch(f"data must be Serology or Counts, not {reprlib.repr(data)}")
+    _refuse("counts", sensitivity=(sensitivity, 1), specificity=(specificity, 1))
+    if offered.counts is None:
+        raise Mismatch(f"{model.kind} predicts no counts: fit a closed epidemic, an Endemic or a CompartmentModel")
+    try:
+        spacing, delay, rtol = check.positive("spacing", spacing), as_delay(delay), check.tolerance(rtol)
+    except ModelError as error:
+        raise Mismatch(str(error)) from None
+    observe = "cases" if observe is None else observe.tolist() if hasattr(observe, "tolist") else observe
+    start, series = _state(start, model, parameters or {}), data.values[0].size
+    reports = Reports(observe, len(data), spacing, series, data.groups, delay, reporting, start, rtol)
+    return offered.counts(reports).reshape(data.values.shape)
+
+
+def as_delay(given: Any) -> Kernel | None:
+    """A kernel of mass 1, or None for no delay."""
+    if given is None:
+        return None
+    if isinstance(given, numbers.Real):
+        return Dirac(check.number("delay", given))
+    kernel = as_kernel("delay", given, delay=True)
+    if abs(kernel.integral - 1) > _ABOUT_ONE:
+        raise ModelError(
+            f"delay must have mass 1, not {kernel.integral:.6g}: divide it by its integral, and give the share that is "
+            "ever reported as reporting="
+        )
+    return kernel if kernel.integral == 1 else kernel / kernel.integral
+
+
+def accuracy(sensitivity: Any, specificity: Any) -> tuple[float, float]:
+    """Both, once they are known to describe a test that tells something."""
+    try:
+        pair = check.number("sensitivity", sensitivity, high=1), check.number("specificity", specificity, high=1)
+    except ModelError as error:
+        raise Mismatch(str(error)) from None
+    if sum(pair) <= 1:
+        raise Mismatch(f"sensitivity + specificity must be above 1, not {sum(pair):g}: such a test tells nothing")
+    return pair
+
+
+def apparent(shares: Array, sensitivity: float, specificity: float) -> Array:
+    """The chance of a positive test, where these shares have antibodies."""
+    return np.clip((1 - specificity) + (sensitivity - (1 - specificity)) * shares, 0, 1)
+
+
+def distinct_bands(sera: Serology) -> tuple[Array, Array, Array]:
+    """The lower and the upper limit of each distinct band or age, and which of them each row has."""
+    if sera.upper is None:
+        ages, rows = np.unique(sera.age, return_inverse=True)
+        return ages, ages, rows
+    bands, rows = np.unique(np.column_stack([sera.age, sera.upper]), axis=0, return_inverse=True)
+    return bands[:, 0], bands[:, 1], rows.ravel()
+
+
+def _refuse(what: str, **options: tuple[Any, Any]) -> None:
+    """Refuse an option that is not at its default, and would be ignored."""
+    for name, (given, default) in options.items():
+        if given is not default and not (isinstance(given, numbers.Real) and given == default):
+            raise Mismatch(f"{name} does not apply to {what}: leave it out")
+
+
+def _state(start: Any, model: Model, parameters: Mapping[str, float]) -> Any:
+    """`start`, with these parameters put in."""
+    if isinstance(start, Mapping):
+        for share in start.values():
+            if isinstance(share, str) and share not in parameters:
+                raise Mismatch(str(unknown("parameter in the starting state:", share, parameters)))
+        return {name: parameters[share] if isinstance(share, str) else share for name, share in start.items()}
+    if not callable(start):
+        return start
+    known, given = {"model": model, **parameters}, {}
+    wanted = inspect.signature(start).parameters
+    for name, argument in wanted.items():
+        if argument.kind is argument.VAR_KEYWORD:
+            given |= parameters
+        elif name in known:
+            given[name] = known[name]
+        elif argument.default is argument.empty:
+            raise Mismatch(str(unknown("argument of the starting state:", name, known)))
+    return start(**given)

@@ -1,0 +1,223 @@
+"""From a model's runs at fixed steps to the means of reported counts.
+
+A run gives the new cases in each of its cells. A delay acts on them by product integration, and a count is a sum of
+cells, so no difference of two totals is ever taken. Runs at halved steps are combined by Richardson extrapolation of
+the logarithms, in which the error of a growth rate is linear.
+
+Invariant: every count is held to a relative error, however small it is beside the peak.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, ModelError
+from kermack._labels import by_group, labels_of, order_of, question_position
+from kermack.core.contract import Mismatch
+from kermack.kernels.base import Kernel
+from kermack.kernels.distributions import Gamma
+from kermack.kernels.grid import cell_moments
+from kermack.numerics.extrapolation import Arrays, Richardson
+from kermack.quadrature.history import convolve
+
+ENOUGH = 1e-6  # the default of a simulation: an error below this is improved on only while that is cheap
+_CHEAP = 1 / 64  # of the most work; arbitrary
+_DIP = 1e-3  # of the larger neighbour: the least scale of an error, for a count that is truly 0 (arbitrary)
+_TINY = 1e-280  # nearer to underflow, sums have lost digits
+_MOST_LOG_CHANGE = 0.5  # between two runs; beyond it a count may tend to 0, where its logarithm has no limit
+_ON_A_NODE = 1e-9  # in steps: allows for the rounding of a time over the step
+_ALIGNMENT_COST, _MOST_ALIGNED = 4, 20  # the factor by which cells may multiply, for so many times; both arbitrary
+_ALWAYS_ALIGNED = 14  # cells in a count: enough for half days in a week
+_MOST_DENSE = 10_000  # counts times groups; arbitrary
+
+
+@dataclass(frozen=True)
+class Reports:
+    """The counts that a model is asked for. Count k, from 1, covers the time from (k - 1) to k times `spacing`."""
+
+    observe: Any
+    count: int
+    spacing: float
+    series: int
+    labels: tuple[str, ...]  # of the series, if they have any
+    delay: Kernel | None  # of mass 1
+    reporting: Any  # a share, or one for each group
+    start: Any
+    rtol: float
+
+    @property
+    def times(self) -> Array:
+        """When each count ends."""
+        return self.spacing * np.arange(1, self.count + 1)
+
+    @property
+    def end(self) -> float:
+        return self.spacing * self.count
+
+    def refuse_start(self, remedy: str) -> None:
+        if self.start is not None:
+            raise Mismatch(f"a starting state is for a CompartmentModel. This model has its own: give it {remedy}")
+
+    def refuse_delay(self) -> None:
+        if self.delay is not None:
+            raise Mismatch(f"a delay applies to new cases, and not to observe={self.observe!r}: leave it out")
+
+    def cells_per_count(self, longest: float, jumps: Iterable[float]) -> int:
+        """For cells no longer than `longest`, with the `jumps` between cells if possible.
+
+        It changes only by doubling as `longest` does, so that nearby parameters share one grid.
+        """
+        wanted, multiple = max(self.spacing / longest, 1), 1
+        most = int(max(_ALIGNMENT_COST * min(wanted, _MOST_DENSE), _ALWAYS_ALIGNED))
+        for time in [time for time in jumps if 0 < time < self.end][:_MOST_ALIGNED]:
+            share = Fraction(time / self.spacing).limit_denominator(most)
+            if abs(share - time / self.spacing) < _ON_A_NODE / most and math.lcm(multiple, share.denominator) <= most:
+                multiple = math.lcm(multiple, share.denominator)
+        return multiple * 2 ** max(math.ceil(math.log2(wanted / multiple)), 0)
+
+    def reported(self, cases: Array, step: float) -> Array:
+        """(rows, counts), from the new cases in each cell. The cells must reach the end of the last count."""
+        edges = np.append(0, self.times) / step
+        if self.delay is None:
+            return _between(cases, edges)
+        total = np.zeros((len(cases), self.count))
+        for age, mass in self.delay._atoms:
+            total += mass * _between(cases, edges - age / step)
+        if self.delay._without_atoms._terms:
+            falling, rising = cell_moments(self.delay._without_atoms, step, cases.shape[1])
+            falling[1:] += rising[:-1]
+            total += _between(np.maximum(convolve([falling] * len(cases), cases), 0), edges)
+        return total
+
+    def shares(self, groups: Sequence[str]) -> Array:
+        """(series, groups): the share of each group's number that each series holds. There may be no `groups`."""
+        names = tuple(groups) or ("all",)
+        if self.series == 1 and not (self.labels and groups and _places(self.labels, names)):
+            return self.reporting_by(groups or names)[None]
+        if len(groups) < self.series:
+            has = f"only {len(groups)} groups" if groups else "no groups"
+            raise Mismatch(f"the counts have {self.series} series, but the model has {has}: add the series up")
+        places = self._matched(groups)
+        is_bare = np.ndim(self.reporting) and not labels_of(self.reporting)
+        if is_bare and places != list(range(len(names))) and len(places) == len(names):
+            raise Mismatch(
+                "the series are in another order than the model's groups, so give reporting as a dict by name"
+            )
+        known = set(map(str, self.reporting)) <= set(self.labels) if isinstance(self.reporting, Mapping) else is_bare
+        if known and self.labels:
+            return self.reporting_by(self.labels)[:, None] * np.eye(len(names))[places]
+        return (self.reporting_by(groups) * np.eye(len(names)))[places]
+
+    def reporting_by(self, groups: Sequence[str]) -> Array:
+        try:
+            shares = by_group("reporting", self.reporting, groups)
+        except ModelError as error:
+            raise Mismatch(str(error)) from None
+        if shares.max() > 1:
+            raise Mismatch(f"reporting is a share, so it must be at most 1, not {shares.max():g}")
+        return shares
+
+    def _matched(self, groups: Sequence[str]) -> list[int]:
+        """The group of each series."""
+        if self.labels and (places := _places(self.labels, groups)):
+            return places
+        if self.labels or self.series != len(groups):
+            given = f"are {', '.join(self.labels)}" if self.labels else f"are {self.series}, without names"
+            raise Mismatch(
+                f"the series of counts {given}, but the model's groups are {', '.join(groups)}. Give them the same "
+                "names, with groups= in Counts or in the model"
+            )
+        question_position("the counts", np.arange(self.series), groups)
+        return list(range(self.series))
+
+
+def _places(labels: Sequence[str], groups: Sequence[str]) -> list[int]:
+    """Where each label stands among the groups, or nothing if one of them is no group's."""
+
+    def same(a: Sequence[str], b: Sequence[str]) -> list[int]:
+        try:
+            return order_of("", a, b)
+        except ModelError:
+            return []
+
+    if places := same(groups, labels):
+        return places
+    found = [[k for k, group in enumerate(groups) if same([group], [label])] for label in labels]
+    places = [one[0] for one in found if len(one) == 1]
+    return places if len(set(places)) == len(labels) else []
+
+
+def _between(cases: Array, edges: Array) -> Array:
+    """The cases between edges, which are in cells. A cell is split along the parabola that has its neighbours' sums."""
+    edges = np.clip(edges, 0, cases.shape[1])
+    cell = np.floor(edges + _ON_A_NODE).astype(int)
+    part = np.where(edges - cell > _ON_A_NODE, edges - cell, 0)
+    padded = np.concatenate([cases, np.zeros((len(cases), 1))], axis=1)
+    whole = np.add.reduceat(padded, cell, axis=1)[:, :-1] * (np.diff(cell) > 0)
+    if not part.any():
+        return whole
+    middle = np.clip(cell, 1, cases.shape[1] - 2)
+    before, here, after = (cases[:, middle + k] for k in (-1, 0, 1))
+    bend = after - 2 * here + before
+    slope = (after - before) / 2 + (cell - middle) * bend
+    own = padded[:, cell]
+    head = np.clip(part * (own + (part - 1) * (slope / 2 + bend * (2 * part - 1) / 6)), 0, own)
+    return np.maximum(whole + np.diff(head), 0)
+
+
+def exponential_rate(kernel: Kernel) -> float | None:
+    """The rate of recovery, if this is the infectivity of the SIR model."""
+    parts = [part for _, part in kernel._terms]
+    scales = {part.scale if isinstance(part, Gamma) and part.shape == 1 else 0.0 for part in parts}
+    return 1 / scales.pop() if len(scales) == 1 and 0 not in scales else None
+
+
+def extrapolated(
+    run: Callable[[int], Array | None], work: Callable[[int], float], powers: Sequence[float], rtol: float
+) -> Array:
+    """(counts, series), from runs at ever shorter steps.
+
+    Args:
+        run: From the number of parts into which the first step is cut, gives (series, counts), or None if the step is
+            still too long.
+        work: From the same, the work of that run as a share of the most that is allowed.
+        powers: Of the step, in the error.
+        rtol: The error to reach. Below `ENOUGH` it is given up once runs become dear, as with a date between nodes.
+    """
+    tableau, parts = Richardson(powers, _distance), 1
+    while work(parts) <= (_CHEAP if tableau.error <= ENOUGH else 1):
+        values = run(parts)
+        parts *= 2
+        if values is None:
+            tableau = Richardson(powers, _distance)
+            continue
+        tableau.add({"values": values, "logs": np.log(np.maximum(values, _TINY))})
+        if tableau.error <= rtol:
+            break
+    if not tableau.error <= max(rtol, ENOUGH):
+        reached = f"a relative error of {tableau.error:.1e}" if tableau.error < math.inf else "no estimate of their error"
+        raise ConvergenceError(
+            f"the expected counts reached {reached}, not rtol={max(rtol, ENOUGH):g}. Check that spacing= is the time "
+            "of one count in the model's unit, or fit fewer counts."
+        )
+    return _restored(tableau.best).T
+
+
+def _restored(entry: Arrays) -> Array:
+    """From the logarithms, where those agree with the values that a count is not on its way to 0."""
+    values, logs = np.maximum(entry["values"], 0), entry["logs"]
+    agree = (values > _TINY) & (np.abs(np.log(np.maximum(values, _TINY)) - logs) < _MOST_LOG_CHANGE)
+    return np.exp(logs, out=values, where=agree)
+
+
+def _distance(new: Arrays, old: Arrays) -> float:
+    values = _restored(new)
+    scale = np.maximum(values, _TINY / ENOUGH**2)
+    np.maximum(scale[:, 1:], _DIP * values[:, :-1], out=scale[:, 1:])
+    np.maximum(scale[:, :-1], _DIP * values[:, 1:], out=scale[:, :-1])
+    return float(np.max(np.abs(values - _restored(old)) / scale))
