@@ -42,7 +42,7 @@ class Measure:
     drawn: bool = True
 
 
-class Mismatch(ModelError):  # noqa: N818
+class Mismatch(ModelError):
     """The data or the options do not suit the model, whatever the values of its parameters."""
 
 

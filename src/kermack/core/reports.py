@@ -82,6 +82,9 @@ class Reports:
 
     def reported(self, cases: Array, step: float) -> Array:
         """(rows, counts), from the new cases in each cell. The cells must reach the end of the last count."""
+        cells = cases.shape[1] // self.count
+        if self.delay is None and cells * self.count == cases.shape[1] and math.isclose(cells * step, self.spacing):
+            return cases.reshape(len(cases), self.count, cells).sum(axis=2)
         edges = np.append(0, self.times) / step
         if self.delay is None:
             return _between(cases, edges)
@@ -200,7 +203,9 @@ def extrapolated(
         if tableau.error <= rtol:
             break
     if not tableau.error <= max(rtol, ENOUGH):
-        reached = f"a relative error of {tableau.error:.1e}" if tableau.error < math.inf else "no estimate of their error"
+        reached = (
+            f"a relative error of {tableau.error:.1e}" if tableau.error < math.inf else "no estimate of their error"
+        )
         raise ConvergenceError(
             f"the expected counts reached {reached}, not rtol={max(rtol, ENOUGH):g}. Check that spacing= is the time "
             "of one count in the model's unit, or fit fewer counts."

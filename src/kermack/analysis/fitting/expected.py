@@ -58,7 +58,7 @@ def expectation(
     >>> import kermack as km
     >>> sir = km.AgeOfInfection(km.kernels.Exponential(0.2), population=1000, infected=10).scaled_to(r0=2)
     >>> expectation(sir, Counts([0, 0]), spacing=7).round(2).tolist()
-    [57.02, 172.27]
+    [56.31, 159.43]
     """
     if not isinstance(model, Model):
         raise Mismatch(f"a fit needs a model, not {reprlib.repr(model)}")

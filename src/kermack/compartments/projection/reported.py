@@ -60,7 +60,9 @@ def reported(model: Description, reports: Reports, what: str, chosen: list[int],
 
 
 def _start(model: Description, reports: Reports) -> Start:
-    if reports.start is None and (varies(model.births) or any(varies(getattr(p, "over_time", 1)) for p in model.processes)):
+    if reports.start is None and (
+        varies(model.births) or any(varies(getattr(p, "over_time", 1)) for p in model.processes)
+    ):
         raise Mismatch(
             f"say with start= where the population begins, since these change in time: {', '.join(model.changing)}. "
             f"Give a state, shares such as {{{model.infected[0]!r}: 1e-4}}, or a function that gives either"

@@ -8,12 +8,48 @@ from kermack.core.contract import Mismatch
 from kermack.core.reports import Reports, exponential_rate, extrapolated
 from kermack.dynamics.closed import refine, stepping
 from kermack.dynamics.closed.extinction import without_extinct
-from kermack.dynamics.closed.schemes import ProductTrapezoid
+from kermack.dynamics.closed.schemes import Grid, ProductTrapezoid
 from kermack.dynamics.closed.system import Channel, System
+from kermack.kernels.base import Kernel
+from kermack.kernels.grid import cell_moments
 from kermack.numerics.budget import most_steps
+from kermack.quadrature.history import convolve
 
 _MOST_VALUES = 4e6  # steps times channels, which take about a second
 _FEWEST_CELLS = 16  # arbitrary
+_SHARED_PARTS = 4  # an error estimate always needs the runs of 1, 2 and 4 parts
+
+
+class _Nested(ProductTrapezoid):
+    """Product integration whose first runs share one quadrature of each kernel, which is most of a short run's cost."""
+
+    powers = (2, 4, 6)  # type: ignore[assignment]
+
+    def __init__(self) -> None:
+        self._finest: dict[int, tuple[float, Array]] = {}
+
+    def weights(self, grid: Grid, kernel: Kernel) -> Array:
+        falling, rising = self._moments(grid, kernel)
+        return falling + np.append(0, rising[:-1])
+
+    def forcing(self, grid: Grid, initial: Kernel) -> Array:
+        return self._moments(grid, initial).sum(axis=0)
+
+    def observe(self, grid: Grid, kernels: list[Kernel], changes: Array) -> Array:
+        return convolve([self.forcing(grid, kernel) for kernel in kernels], changes) / grid.step
+
+    def _moments(self, grid: Grid, kernel: Kernel) -> Array:
+        if id(kernel) not in self._finest:
+            step = grid.step / _SHARED_PARTS
+            self._finest[id(kernel)] = step, np.array(cell_moments(kernel, step, _SHARED_PARTS * grid.length))
+        step, moments = self._finest[id(kernel)]
+        ratio = round(grid.step / step, 1)
+        if not (ratio >= 1 and ratio * grid.length <= moments.shape[1]):
+            return grid.moments(kernel)
+        parts = int(ratio)
+        falling, rising = moments[:, : parts * grid.length].reshape(2, grid.length, parts)
+        places = np.arange(parts + 1) / parts  # of the finer nodes, where a coarse hat is a sum of fine ones
+        return np.array([falling @ hat[:-1] + rising @ hat[1:] for hat in (1 - places, places)])
 
 
 def counts(system: System, groups: tuple[str, ...], reports: Reports) -> Array:
@@ -22,7 +58,7 @@ def counts(system: System, groups: tuple[str, ...], reports: Reports) -> Array:
     shares = reports.shares(groups)
     watched = None if reports.observe == "cases" else _watched(system, reports)
     system = without_extinct(system.until(reports.end).during(reports.end))
-    scheme, first = ProductTrapezoid(), _cells_per_count(system, reports, watched or ())
+    scheme, first = _Nested(), _cells_per_count(system, reports, watched or ())
     at_start = np.array([c.amount * c.initial._density(reports.times) for c in watched or ()])
 
     def run(parts: int) -> Array:

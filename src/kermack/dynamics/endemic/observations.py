@@ -81,7 +81,7 @@ def _still_infected(system: System, start: Start, reports: Reports) -> Kernel:
 
 
 def seroprevalence(system: System, observe: Any, lower: Array, upper: Array) -> Array:
-    """The share ever infected at the steady state, where the force is the same at all ages and lives are exponential."""
+    """The share ever infected at the steady state. The force is the same at all ages, and lives are exponential."""
     remedy = "For serology, write it as a CompartmentModel and name the compartments that test positive"
     if observe is not None:
         raise Mismatch(f"this model has no compartments to observe: all who were ever infected test positive. {remedy}")
