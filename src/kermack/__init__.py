@@ -12,6 +12,8 @@ from kermack._lazy import loader as _loader
 if TYPE_CHECKING:
     from kermack import cases, kernels
     from kermack.analysis.critical import critical_value
+    from kermack.analysis.fitting.fit import fit
+    from kermack.analysis.fitting.result import Fit
     from kermack.analysis.sweep import Sweep, sweep
     from kermack.compartments.model import CompartmentModel
     from kermack.compartments.processes import Campaign, Dose, Infection, Inheritance
@@ -93,6 +95,8 @@ _HOMES = {
     "Transmission": "reproduction.processes",
     "NextGeneration": "reproduction.result",
     "contacts_from_force": "reproduction.waifw",
+    "Fit": "analysis.fitting.result",
+    "fit": "analysis.fitting.fit",
     "Sweep": "analysis.sweep",
     "sweep": "analysis.sweep",
 }
@@ -116,6 +120,7 @@ __all__ = [
     "EndemicRun",
     "Equilibria",
     "FinalSize",
+    "Fit",
     "Infection",
     "Inheritance",
     "Intervention",
@@ -143,6 +148,7 @@ __all__ = [
     "cases",
     "contacts_from_force",
     "critical_value",
+    "fit",
     "kernels",
     "load_scenario",
     "proportionate_contacts",

@@ -1,0 +1,1 @@
+"""Maximum likelihood fits of any model, to serology or to counts."""

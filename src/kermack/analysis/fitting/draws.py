@@ -1,0 +1,108 @@
+"""Draws of the parameters in proportion to their likelihood, by adaptive importance resampling.
+
+The proposal is a Student t about each maximum, refitted to the weighted points after each round. Every point is weighed
+against the mixture of all the proposals so far. With one parameter, the likelihood is integrated on a grid instead.
+
+Invariant: the draws follow the likelihood within the bounds, per unit of log x where the lower bound is positive and
+of x elsewhere. None is a point at which the model was seen to fail.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, warn
+from kermack.analysis.fitting.estimate import Estimate
+from kermack.analysis.fitting.objective import Objective
+from kermack.analysis.fitting.profile import Profiles
+from kermack.analysis.fitting.space import Space
+
+_TAILS = 5  # degrees of freedom, for tails heavier than the likelihood's; arbitrary
+_WIDEST = 0.3  # the standard deviation of a uniform draw on the cube's side
+_LEAST_EFFECTIVE, _ROUNDS = 100, 12  # arbitrary
+_RTOL = 1e-6  # of the model: weights need few digits
+_NEARLY_ALL = 1 - 1e-5  # of the likelihood is in the interval that the grid covers
+_NODES, _FINE_NODES = 33, 4097  # at which the model is run, and its loss interpolated; arbitrary
+_NIL = 60.0  # a rise in the loss that leaves no weight
+_STEP = 1e-6  # of the cube
+
+
+def draw(estimate: Estimate, n: int, seed: int, report: Callable[[int, int], None]) -> Array:
+    """A row of parameters for each draw."""
+    rng, space = np.random.default_rng(seed), estimate.objective.problem.space
+    flat = Space(space.bounds, log_from_zero=False)
+    if len(space.names) == 1:
+        return flat.values(_on_a_line(estimate, flat, rng.random(n), report)[:, None])
+    objective = replace(estimate.objective, rtol=_RTOL)
+    proposals = [_about(estimate, flat, peak.u) for peak in (estimate.best, *estimate.rivals)]
+    wanted = max(n, _LEAST_EFFECTIVE)
+    batch, used, places, losses = wanted, [], np.empty((0, len(space.names))), np.empty(0)
+    for _ in range(_ROUNDS):
+        for proposal in proposals:
+            new = proposal.rvs(batch, random_state=rng)
+            new = new[np.all((new >= 0) & (new <= 1), axis=1)]
+            places, losses = np.vstack([places, new]), np.append(losses, _losses(objective, flat, new, report))
+        used += proposals
+        if not np.isfinite(losses).any():
+            continue
+        logs = -losses / 2 - logsumexp([np.atleast_1d(proposal.logpdf(places)) for proposal in used], axis=0)
+        weights = np.exp(logs - logsumexp(logs))
+        effective = 1 / float(weights @ weights)
+        if effective >= wanted:
+            break
+        # The last proposal counts as a few points, so that a handful of heavy ones cannot collapse the next.
+        centre, prior = weights @ places, 2 * len(space.names)
+        scatter = (places - centre).T * weights @ (places - centre)
+        shape = (effective * scatter + prior * proposals[0].shape) / (effective + prior)
+        proposals = [multivariate_t(centre, shape, _TAILS, allow_singular=True)]
+    if not np.isfinite(losses).any():
+        raise ConvergenceError("no draw fell within the bounds at a point where the model works: fix a parameter")
+    if effective < wanted / 2:
+        warn(f"the draws are worth only {effective:.0f} independent ones, as the likelihood is far from normal")
+    # Systematic resampling repeats a point no more often than its weight demands.
+    chosen = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(n)) / n * weights.sum())
+    return flat.values(places[rng.permutation(np.minimum(chosen, len(places) - 1))])
+
+
+def _losses(objective: Objective, flat: Space, places: Array, report: Callable[[int, int], None]) -> Array:
+    losses = []
+    for k, u in enumerate(objective.problem.space.place(flat.values(places))):
+        losses.append(objective.at(u).loss)
+        report(k + 1, len(places))
+    return np.array(losses)
+
+
+def _about(estimate: Estimate, flat: Space, u: Array) -> multivariate_t:
+    """The normal approximation at a maximum, with heavier tails, and no wider than the cube."""
+    space, objective = estimate.objective.problem.space, estimate.objective
+    centre, step = flat.place(space.values(u)), np.where(u > 0.5, -_STEP, _STEP)
+    stretch = (flat.place(space.values(u + step)) - centre) / step
+    slopes = objective.linearised(objective.at(u))[1] / stretch
+    shape = np.linalg.inv(slopes.T @ slopes + np.eye(len(u)) / _WIDEST**2)
+    return multivariate_t(centre, (shape + shape.T) / 2, _TAILS, allow_singular=True)
+
+
+def _on_a_line(estimate: Estimate, flat: Space, shares: Array, report: Callable[[int, int], None]) -> Array:
+    """The inverse of the distribution function."""
+    space, profiles = estimate.objective.problem.space, Profiles(estimate, _NEARLY_ALL, lambda: None)
+    low, high = (limit.t for limit in profiles.parameter_limits(0))
+    grids = [np.linspace(low, high, _NODES)]
+    if len(profiles.peaks) > 1:  # each may be narrow beside the distance between them
+        for peak in profiles.peaks:
+            reach = profiles.root * math.sqrt(replace(estimate, best=peak).covariance[0, 0])
+            grids.append(np.clip(peak.u[0] + reach * np.linspace(-1, 1, _NODES), low, high))
+    nodes = np.unique(flat.place(space.values(np.concatenate(grids)[:, None])))
+    if len(nodes) == 1:
+        return np.full(len(shares), nodes[0])
+    rises = _losses(estimate.objective, flat, nodes[:, None], report) - estimate.best.loss
+    fine = np.interp(np.linspace(0, len(nodes) - 1, _FINE_NODES), np.arange(len(nodes)), nodes)
+    middles = (fine[1:] + fine[:-1]) / 2
+    masses = np.exp(-PchipInterpolator(nodes, np.minimum(rises, _NIL))(middles) / 2) * np.diff(fine)
+    masses[np.interp(middles, nodes, rises == math.inf) > 0] = 0
+    return np.asarray(np.interp(shares * masses.sum(), np.append(0, np.cumsum(masses)), fine))

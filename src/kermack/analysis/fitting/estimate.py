@@ -1,0 +1,150 @@
+"""A maximum of the likelihood, its check at a tighter tolerance, and what its user should know of it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, ModelError
+from kermack.analysis.fitting.likelihood import Binomial
+from kermack.analysis.fitting.objective import CHECK, Objective, Point
+from kermack.analysis.fitting.search import NEGLIGIBLE
+
+_ON_BOUND = 1e-7  # of the cube
+_BESIDE = 1e-4  # of the cube: how near a failure must be for the estimate to be at its edge; arbitrary
+_STATIONARY = 1e-4  # a larger square of the score, in standard errors, shows that something stopped the search
+_NO_EFFECT = 1e-2  # standard errors by which the means move over a parameter's whole range
+# The least singular value of J with columns of length 1. Below the first it is no more than the error of the
+# differences. Below the second, the parameters are confounded if the bounds also hold them more than the data do.
+_SINGULAR, _COLLINEAR = 3e-4, 0.03
+_INVOLVED = 0.01  # a parameter's least part in such a direction; arbitrary
+_RIVAL = 3.84  # the 95% point of chi-squared
+_OVERDISPERSED, _BY_CHANCE = 2.0, 1e-3  # a ratio of variances, and its least p-value, that pass unremarked; arbitrary
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The `best` point of the `objective`, and its `rivals`, which are lesser maxima."""
+
+    objective: Objective
+    best: Point
+    rivals: tuple[Point, ...]
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.objective.linearised(self.best)[1]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The inverse of Fisher's information in the cube. It is large, but finite, along what the data leave open."""
+        information = self.slopes.T @ self.slopes
+        return np.linalg.inv(information + np.diag(_SINGULAR**2 * np.diag(information) + _NO_EFFECT**2))
+
+    def check(self) -> None:
+        """Refuse a fit under which a datum is impossible, or that rests on the error of the solver."""
+        problem, best = self.objective.problem, self.best
+        likelihood, where = problem.likelihood, problem.space.describe(best.u)
+        if (impossible := likelihood.impossible(best.mean)).any():
+            row = np.argwhere(likelihood.present)[impossible.argmax()][0]
+            if isinstance(likelihood, Binomial):
+                datum = f"the results at age {problem.data.age[row]:g}"
+                remedy = "leave out those ages, or give a sensitivity and a specificity below 1"
+            else:
+                datum, remedy = f"count {row + 1}", "see that somebody is infected early enough"
+            raise ModelError(
+                f"no point was found at which the data are possible: at the best, {where}, the model gives no chance "
+                f"to {datum}. Widen the bounds, or {remedy}"
+            )
+        tighter = replace(self.objective, rtol=CHECK).at(best.u)
+        # A model may be unable to reach the tighter tolerance, and has then vouched for the looser one.
+        if not tighter.failure and abs(tighter.loss - best.loss) > 10 * NEGLIGIBLE * max(self._dispersion, 1):
+            raise ConvergenceError(
+                f"the log-likelihood at {where} moves by {abs(tighter.loss - best.loss) / 2:.2g} when the model is "
+                "solved more accurately. See that the model has no random part, and leave out counts far in its tail"
+            )
+
+    def notes(self) -> list[str]:
+        return [*self._bounds(), *self._edge(), *self._confounded(), *self._rivals(), *self._overdispersion()]
+
+    def on_bounds(self, point: Point) -> dict[str, str]:
+        """The parameters that are on a bound there, each with "lower" or "upper"."""
+        places = zip(self.objective.problem.space.names, point.u, strict=True)
+        return {name: "lower" if u < 0.5 else "upper" for name, u in places if min(u, 1 - u) < _ON_BOUND}
+
+    def _bounds(self) -> list[str]:
+        values, sides = self.objective.problem.space.named(self.best.u), self.on_bounds(self.best)
+        least, most = self.objective.sizes
+        if least < most and self.best.size in (least, most) and math.isfinite(self.best.size):
+            values["size"], sides["size"] = self.best.size, "lower" if self.best.size == least else "upper"
+        notes = [
+            f"the estimate of {name} is on its {side} bound, {values[name]:g}: the data may favour a value beyond it"
+            for name, side in sides.items()
+        ]
+        if least < most == self.best.size == math.inf:
+            notes.append('size is infinite: the counts vary no more than Poisson ones, so noise="poisson" fits as well')
+        return notes
+
+    def _edge(self) -> list[str]:
+        residuals, slopes = self.objective.linearised(self.best)
+        space, scores = self.objective.problem.space, slopes.T @ residuals
+        for k in np.flatnonzero(scores**2 > _STATIONARY * np.sum(slopes**2, axis=0)):
+            u = self.best.u.copy()
+            u[k] = np.clip(u[k] - math.copysign(_BESIDE, scores[k]), 0, 1)
+            if failure := self.objective.at(u).failure:
+                return [
+                    f"the estimate of {space.names[k]} is at the edge of a region where the model fails, and the "
+                    f"likelihood rises towards it. At {space.describe(u)}: {failure}"
+                ]
+        return []
+
+    def _confounded(self) -> list[str]:
+        names, lengths = np.array(self.objective.problem.space.names), np.linalg.norm(self.slopes, axis=0)
+        has_effect, on_bounds = lengths > _NO_EFFECT, self.on_bounds(self.best)
+        notes = [
+            f"the data say nothing about {name}: near the estimate it has no effect on the fit. Fix it"
+            for name in names[~has_effect]
+            if name not in on_bounds or not lengths[names == name].any()
+        ]
+        names, lengths = names[has_effect], lengths[has_effect]
+        unit = self.slopes[:, has_effect] / lengths
+        squares, axes = np.linalg.eigh(unit.T @ unit)
+        singular = np.sqrt(np.maximum(squares, 0))
+        outruns_bounds = np.abs(axes / lengths[:, None]).max(axis=0, initial=0) > singular
+        is_open = (singular < _SINGULAR) | ((singular < _COLLINEAR) & outruns_bounds)
+        involved = names[np.linalg.norm(axes[:, is_open], axis=1) > _INVOLVED].tolist()
+        if len(involved) > 1:
+            notes.append(
+                f"the data cannot tell {', '.join(involved[:-1])} and {involved[-1]} apart: other values of them fit "
+                "as well as these. Fix one of them"
+            )
+        return notes
+
+    def _rivals(self) -> list[str]:
+        if not self.rivals or self.rivals[0].loss > self.best.loss + _RIVAL or self._confounded():
+            return []
+        rival = self.rivals[0]
+        return [
+            f"the likelihood has another maximum, only {(rival.loss - self.best.loss) / 2:.2f} lower in its logarithm, "
+            f"at {self.objective.problem.space.describe(rival.u)}. Intervals span both"
+        ]
+
+    @property
+    def _freedom(self) -> int:
+        return max(len(self.best.mean) - len(self.best.u), 1)
+
+    @property
+    def _dispersion(self) -> float:
+        return float(self.objective.problem.likelihood.deviances(self.best.mean, self.best.size).sum()) / self._freedom
+
+    def _overdispersion(self) -> list[str]:
+        is_poisson = math.isinf(self.objective.sizes[0]) and not isinstance(self.objective.problem.likelihood, Binomial)
+        ratio = self._dispersion
+        if not is_poisson or ratio < _OVERDISPERSED or chdtrc(self._freedom, ratio * self._freedom) > _BY_CHANCE:
+            return []
+        return [
+            f"the counts vary about the fit {ratio:.1f} times as much as Poisson counts would, so the intervals are "
+            'too narrow: use noise="negative-binomial"'
+        ]

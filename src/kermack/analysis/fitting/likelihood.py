@@ -1,0 +1,151 @@
+"""Binomial, Poisson and negative binomial likelihoods.
+
+Each log-likelihood is that of a perfect fit, less half the deviance. Both parts are written with log1p and
+Stirling's remainder, so that no large terms cancel. The Poisson is the negative binomial of infinite `size`.
+
+Invariant: every value is finite. A mean that makes a datum impossible is moved to a floor, and `impossible` finds it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma, gammaln, xlogy
+
+from kermack._checks import EPS, Array
+
+LEAST_MEAN = 1e-100  # far below any real chance, and its square is still a double
+SIZES = (1e-4, math.inf)  # below the first, nearly every count would be 0
+_POISSON_BEYOND = 1e6  # a size this many times the largest count adds a millionth to its variance
+_SERIES_FROM = 100.0  # where two terms of Stirling's series are good to 1e-13
+_SIZES_TRIED = 24  # about two a decade: the likelihood of the size can have several maxima
+
+
+class Likelihood(ABC):
+    """The law of the data that are present, given their means (for serology, the chances of a positive test)."""
+
+    def __init__(self, values: Array, present: Array) -> None:
+        self.present = present
+        self.observed = values[present]
+
+    @abstractmethod
+    def floored(self, mean: Array) -> Array:
+        """The means, kept off the values at which a datum could be impossible."""
+
+    @abstractmethod
+    def deviances(self, mean: Array, size: float) -> Array:
+        """Twice the log-likelihood that each datum loses against a perfect fit."""
+
+    @abstractmethod
+    def saturated(self, size: float) -> float:
+        """The log-likelihood of a perfect fit."""
+
+    @abstractmethod
+    def variance(self, mean: Array, size: float) -> Array:
+        """That of each of `observed`."""
+
+    @abstractmethod
+    def impossible(self, mean: Array) -> Array:
+        """Which data could not have been seen, had their means not been floored."""
+
+    def best_size(self, mean: Array, limits: tuple[float, float]) -> float:
+        return math.inf
+
+    def log(self, mean: Array, size: float) -> float:
+        return self.saturated(size) - float(self.deviances(mean, size).sum()) / 2
+
+
+class Binomial(Likelihood):
+    def __init__(self, positive: Array, tested: Array) -> None:
+        present = (tested > 0) & ~np.isnan(positive)
+        super().__init__(positive / np.where(present, tested, 1), present)
+        self.tested, self.positive = tested[present], positive[present]
+        self.negative = self.tested - self.positive
+        self._saturated = _perfect(self.positive) + _perfect(self.negative) - _perfect(self.tested)
+
+    def floored(self, mean: Array) -> Array:
+        return np.clip(mean, LEAST_MEAN, 1 - EPS)
+
+    def deviances(self, mean: Array, size: float) -> Array:
+        gained = xlogy(self.positive, self.observed / mean) + xlogy(self.negative, self.negative / self.tested)
+        return np.maximum(2 * (gained - self.negative * np.log1p(-mean)), 0)
+
+    def saturated(self, size: float) -> float:
+        return self._saturated
+
+    def variance(self, mean: Array, size: float) -> Array:
+        return mean * (1 - mean) / self.tested
+
+    def impossible(self, mean: Array) -> Array:
+        return ((mean <= LEAST_MEAN) & (self.positive > 0)) | ((mean >= 1 - EPS) & (self.negative > 0))
+
+
+class NegativeBinomial(Likelihood):
+    """The variance is mean + mean^2 / size."""
+
+    def __init__(self, counts: Array) -> None:
+        super().__init__(counts, ~np.isnan(counts))
+        self._poisson = _perfect(self.observed)
+
+    def floored(self, mean: Array) -> Array:
+        return np.maximum(mean, LEAST_MEAN)
+
+    def deviances(self, mean: Array, size: float) -> Array:
+        y = self.observed
+        own = y * _log_ratio(np.where(y > 0, y, mean), mean)
+        rest = y - mean if math.isinf(size) else (y + size) * _log_ratio(y, mean, size)
+        return np.maximum(2 * (own - rest), 0)
+
+    def saturated(self, size: float) -> float:
+        if math.isinf(size):
+            return self._poisson
+        remainders = _stirling(np.append(self.observed, 0) + size)
+        return self._poisson + float(np.sum(remainders[:-1] - remainders[-1] - np.log1p(self.observed / size) / 2))
+
+    def variance(self, mean: Array, size: float) -> Array:
+        return mean * (1 + mean / size)
+
+    def impossible(self, mean: Array) -> Array:
+        return (mean <= LEAST_MEAN) & (self.observed > 0)
+
+    def best_size(self, mean: Array, limits: tuple[float, float]) -> float:
+        """The size of greatest likelihood within the limits: one of them, or a root of its score."""
+        least, most = limits
+        top = min(most, _POISSON_BEYOND * max(self.observed.max(), 1))
+        if least >= top:
+            return most
+        logs = np.linspace(math.log(least), math.log(top), _SIZES_TRIED)
+        rising = self._score(logs[:, None], mean) > 0
+        sizes = [size for size, is_peak in ((least, not rising[0]), (most, rising[-1])) if is_peak]
+        for k in np.flatnonzero(rising[:-1] & ~rising[1:]):
+            sizes.append(math.exp(brentq(self._score, logs[k], logs[k + 1], (mean,), xtol=1e-7)))
+        return sizes[0] if len(sizes) == 1 else max(sizes, key=lambda size: self.log(mean, size))
+
+    def _score(self, log_size: Array, mean: Array) -> Array:
+        y, size = self.observed, np.exp(log_size)
+        slopes = _digamma_less_log(np.append(y, 0) + size)
+        terms = _log_ratio(y, mean, size) - (y - mean) / (mean + size) + (slopes[..., :-1] - slopes[..., -1:])
+        return np.asarray(terms.sum(axis=-1))
+
+
+def _log_ratio(a: Array, b: Array, shift: Array | float = 0.0) -> Array:
+    """log((a + shift) / (b + shift)), to full precision whether the ratio is near 1 or near 0."""
+    gap = a - b
+    return np.copysign(np.log1p(np.abs(gap) / (np.minimum(a, b) + shift)), gap)
+
+
+def _perfect(counts: Array) -> float:
+    """The log-likelihood of Poisson counts that equal their means."""
+    y = counts[counts > 0]
+    return -float(np.sum(np.log(2 * np.pi * y) / 2 + _stirling(y)))
+
+
+def _stirling(x: Array) -> Array:
+    """What Stirling's formula leaves out of log Gamma(x)."""
+    direct = gammaln(x) - (x - 0.5) * np.log(x) + x - math.log(2 * math.pi) / 2
+    return np.where(x < _SERIES_FROM, direct, (1 - 1 / (30 * x * x)) / (12 * x))
+
+
+def _digamma_less_log(x: Array) -> Array:
+    return np.where(x < _SERIES_FROM**2, digamma(x) - np.log(x), -(0.5 + 1 / (12 * x)) / x)

@@ -1,0 +1,189 @@
+"""The loss, -2 log-likelihood, on the cube of the parameters, with its derivatives by forward differences.
+
+The negative binomial's size is concentrated out: each point has its own best size. By the envelope theorem, the
+gradient at that fixed size is the whole gradient.
+
+Invariant: a point at which the model fails has an infinite loss, and no point is run twice in a row.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kermack._checks import HUGE, Array
+from kermack._errors import ConvergenceError, ModelError, collecting
+from kermack._progress import listener
+from kermack.analysis.fitting.expected import Mismatch
+from kermack.analysis.fitting.likelihood import Likelihood
+from kermack.analysis.fitting.space import Space
+
+Predict = Callable[[dict[str, Any], Any, float], Array]
+T = TypeVar("T")
+
+# The model's tolerance in the search for a start, at the estimate, and in the check of the estimate.
+ROUGH, FINE, CHECK = 1e-4, 1e-7, 1e-9
+REPORTING = "reporting"
+_STEP = 1e-5  # relative. An adaptive solver is smooth between its changes of grid, so it may be this near FINE
+_ROUNDING = 1e-6  # by which a mean may stray outside its range, relative to the largest
+_REMEMBERED = 256  # runs; arbitrary
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why the model has no value at a point."""
+
+    reason: str
+
+
+def attempt(compute: Callable[[], T], messages: list[str] | None = None) -> T | Failure:
+    """The value at a trial point, with its warnings in `messages` or nowhere. A fault of the request is raised."""
+    token = listener.set(None)
+    try:
+        with collecting() as warned, np.errstate(all="ignore"):
+            value = compute()
+    except Mismatch:
+        raise
+    except (ValueError, ArithmeticError, ConvergenceError) as error:
+        is_ours = isinstance(error, ModelError | ConvergenceError)
+        return Failure(str(error) if is_ours else f"{type(error).__name__}: {error}")
+    finally:
+        listener.reset(token)
+    if messages is not None:
+        messages += warned
+    return value
+
+
+class Problem:
+    """The data and the means that each point predicts for them. With `scales`, "reporting" multiplies the means."""
+
+    def __init__(
+        self, predict: Predict, data: Any, likelihood: Likelihood, space: Space, fixed: Mapping[str, Any], scales: bool
+    ) -> None:
+        self.predict, self.data, self.likelihood, self.space = predict, data, likelihood, space
+        self.fixed, self.scales = dict(fixed), scales
+        self.runs = 0
+        self._remembered = lru_cache(_REMEMBERED)(self._run)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_remembered": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _remembered=lru_cache(_REMEMBERED)(self._run))
+
+    def arguments(self, u: Array) -> tuple[dict[str, float], float]:
+        """The model's own fitted parameters, and the factor on its means."""
+        named = self.space.named(u)
+        return named, named.pop(REPORTING) if self.scales else 1.0
+
+    def means(self, u: Array, rtol: float) -> Array | Failure:
+        """In the shape of the data."""
+        named, factor = self.arguments(u)
+        means = self._remembered(tuple(named.items()), rtol)[0]
+        return means if isinstance(means, Failure) else factor * means
+
+    def means_for(self, data: Any, u: Array) -> Array:
+        """For other data than those fitted."""
+        named, factor = self.arguments(u)
+        return factor * np.asarray(self.predict(self.fixed | named, data, FINE), dtype=float)
+
+    def warnings(self, u: Array, rtol: float) -> list[str]:
+        """Those that the model gives there."""
+        return self._remembered(tuple(self.arguments(u)[0].items()), rtol)[1]
+
+    def _run(self, named: tuple[tuple[str, float], ...], rtol: float) -> tuple[Array | Failure, list[str]]:
+        self.runs += 1
+        parameters, messages = self.fixed | dict(named), list[str]()
+        means = attempt(lambda: np.array(self.predict(parameters, self.data, rtol), dtype=float), messages)
+        return means if isinstance(means, Failure) else self._checked(means, rtol), messages
+
+    def _checked(self, means: Array, rtol: float) -> Array | Failure:
+        present = self.likelihood.present
+        if means.shape != present.shape:
+            raise Mismatch(f"the prediction has shape {means.shape}, but the data have shape {present.shape}")
+        used = means[present]
+        if not np.all(np.abs(used) <= HUGE):
+            return Failure("the model gives a value that is not a finite number")
+        strays = np.abs(used - self.likelihood.floored(used))
+        if strays.max() > max(_ROUNDING, rtol) * max(used.max(), 1):
+            return Failure(f"the model gives {used[strays.argmax()]:.6g}, which the data cannot have as a mean")
+        return means
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A place `u` in the cube, with its loss. `pull` is the residual of the objective's `Pull`, and is in the loss."""
+
+    u: Array
+    loss: float = math.inf
+    mean: Array = field(default_factory=lambda: np.empty(0))
+    size: float = math.inf
+    pull: float = 0.0
+    failure: str = ""
+
+
+# A further residual, which draws a measure of the model towards a target.
+Pull = Callable[[Array], float | Failure]
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The loss at one tolerance of the model. Only the coordinates in `free` move, and the size stays in `sizes`."""
+
+    problem: Problem
+    rtol: float
+    free: Array
+    sizes: tuple[float, float]
+    pull: Pull | None = None
+
+    def holding(self, k: int) -> "Objective":
+        return replace(self, free=self.free[self.free != k])
+
+    def at(self, u: Array) -> Point:
+        likelihood, values = self.problem.likelihood, self._values(u)
+        if isinstance(values, Failure):
+            return Point(u, failure=values.reason)
+        mean, pull = values[:-1], float(values[-1])
+        size = likelihood.best_size(mean, self.sizes)
+        return Point(u, pull**2 - 2 * likelihood.log(mean, size), mean, size, pull)
+
+    def moved(self, point: Point, free: Array) -> Point:
+        """The point with these values of the free coordinates."""
+        u = point.u.copy()
+        u[self.free] = np.clip(free, 0, 1)
+        return self.at(u)
+
+    def slopes(self, point: Point) -> Array:
+        """The derivatives of the means, and in the last row of the pull."""
+        return differences(self._values, point.u, np.append(point.mean, point.pull), self.free, self.problem.space)
+
+    def linearised(self, point: Point) -> tuple[Array, Array]:
+        """Pearson's residuals r and a matrix J: the loss has gradient 2 J'r, and J'J is Fisher's information."""
+        likelihood = self.problem.likelihood
+        spread = np.sqrt(np.append(likelihood.variance(point.mean, point.size), 1))
+        residuals = np.append(point.mean - likelihood.observed, point.pull)
+        return residuals / spread, self.slopes(point) / spread[:, None]
+
+    def _values(self, u: Array) -> Array | Failure:
+        means, likelihood = self.problem.means(u, self.rtol), self.problem.likelihood
+        if isinstance(means, Failure):
+            return means
+        pull = self.pull(u) if self.pull else 0.0
+        return pull if isinstance(pull, Failure) else np.append(likelihood.floored(means[likelihood.present]), pull)
+
+
+def differences(function: Callable[[Array], Any], u: Array, value: Array, free: Array, space: Space) -> Array:
+    """A column of derivatives for each free coordinate: backwards at a bound or a failure, and 0 between two."""
+    columns = np.zeros((len(value), len(free)))
+    for column, k in enumerate(free):
+        step = _STEP / max(space.lengths[k], 1)
+        for signed in (step, -step):
+            near = u.copy()
+            near[k] += signed
+            if 0 <= near[k] <= 1 and not isinstance(other := function(near), Failure):
+                columns[:, column] = (other - value) / signed
+                break
+    return columns

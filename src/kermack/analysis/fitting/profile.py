@@ -1,0 +1,210 @@
+"""Profile likelihood intervals.
+
+A limit is where the loss, least over everything else, has risen by the quantile of chi-squared. The root of that rise
+is nearly linear, so secants from Wald's limit need few points. A parameter or the size is held at each value. A measure
+is drawn towards it by one more residual: wherever that search ends is exactly on the measure's profile.
+
+Invariant: a limit is a crossing of the quantile, or comes with a note that says what stopped it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtri
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, ModelError
+from kermack.analysis.fitting.estimate import Estimate
+from kermack.analysis.fitting.objective import Failure, Objective, Point, differences
+from kermack.analysis.fitting.search import NEGLIGIBLE, settle
+
+_CLOSE = 2e-3  # standard errors from the limit, from where a last secant leaves an error of about its square
+_INNER = 1e-5  # the gain left to each inner search
+_NARROW = 1e-6  # a bracket this small, against the way that it has come, holds a jump or the edge of a failure
+_GROWTH = 3.0  # of a step outwards, at most; arbitrary
+_FIRST_STEP = 0.2  # of the cube, at most; arbitrary
+_MOST_POINTS = 80  # arbitrary
+_STIFFNESS = 3.0  # of the pull on a measure, against the data's: a softer one would skip where the profile is concave
+_FARTHEST = 1e6  # first steps, beyond which a target can move its measure no more; arbitrary
+_SIZE_STEP = 0.5  # e-folds; arbitrary
+_POISSON = 1e15  # a size that stands for infinity
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One end of an interval, at `t` on the path to it. `stop` says what ended the path, if the data did not."""
+
+    t: float
+    point: Point
+    stop: str = ""
+
+
+Path = Callable[[float, Array], Point]  # the best point at t, from a guess at its place
+Interval = tuple[tuple[float, float], list[str]]  # with its notes
+_AT_BOUND = "it reaches the bounds"
+
+
+class Profiles:
+    """The intervals of one fit at one level."""
+
+    def __init__(self, estimate: Estimate, level: float, report: Callable[[], None]) -> None:
+        self.estimate, self.objective, self.best = estimate, estimate.objective, estimate.best
+        self.space, self.level, self.report = self.objective.problem.space, level, report
+        self.root = float(ndtri((1 + level) / 2))
+        self.peaks = [self.best, *(x for x in estimate.rivals if x.loss < self.best.loss + self.root**2)]
+
+    def of_parameter(self, name: str, line: list[Limit] | None) -> Interval:
+        k = self.space.names.index(name)
+        limits = line or self.parameter_limits(k)
+        low, high = (float(self.space.values(np.full(len(self.best.u), limit.t))[k]) for limit in limits)
+        return (low, high), self._notes(name, limits, (low, high))
+
+    def parameter_limits(self, k: int) -> list[Limit]:
+        held, covariance = self.objective.holding(k), self.estimate.covariance
+        step = min(self.root * math.sqrt(covariance[k, k]), _FIRST_STEP)
+
+        def path(t: float, guess: Array) -> Point:
+            return self._least(held, np.where(np.arange(len(guess)) == k, t, guess))
+
+        limits = []
+        for side, end in ((-1, 0.0), (1, 1.0)):
+            peak = max(self.peaks, key=lambda point: side * point.u[k])
+            limits.append(self._walk(path, Limit(peak.u[k], peak), side * step, end, covariance[k] / covariance[k, k]))
+        return limits
+
+    def of_size(self) -> Interval:
+        least, most = self.objective.sizes
+        ends, still = (math.log(least), math.log(min(most, _POISSON))), np.zeros(len(self.best.u))
+
+        def path(t: float, guess: Array) -> Point:
+            return self._least(replace(self.objective, sizes=(math.exp(t), math.exp(t))), guess)
+
+        limits = []
+        for side, end in zip((-1, 1), ends, strict=True):
+            peak = max(self.peaks, key=lambda point: side * point.size)
+            start = Limit(math.log(min(peak.size, _POISSON)), peak)
+            limits.append(self._walk(path, start, side * _SIZE_STEP, end, still))
+        low, high = (x if y.t in ends else math.exp(y.t) for x, y in zip((least, most), limits, strict=True))
+        return (low, high), self._notes("size", limits, (low, high))
+
+    def of_measure(self, name: str, measure: Callable[[Array], float | Failure], line: list[Limit] | None) -> Interval:
+        """With one parameter, `line` holds its limits."""
+        remembered = cache(lambda u: measure(np.array(u)))
+
+        def value(u: Array) -> float:
+            if isinstance(measured := remembered(tuple(u)), Failure):
+                raise ModelError(f"{name} has no value at {self.space.describe(u)}: {measured.reason}")
+            return float(measured)
+
+        if line:
+            return self._image(name, value, line)
+        centre = value(self.best.u)
+        gradient = differences(measure, self.best.u, np.array([centre]), self.objective.free, self.space)[0]
+        # The cube's own width limits the spread along what the data leave open.
+        covariance = np.linalg.inv(np.linalg.inv(self.estimate.covariance) + np.eye(len(gradient)) / _FIRST_STEP**2)
+        spread = math.sqrt(gradient @ covariance @ gradient)
+        if spread < _NARROW * abs(centre) or not spread:
+            # It is flat here, but need not be so throughout the region.
+            ends = [limit.point.u for k in self.objective.free for limit in self.parameter_limits(k)]
+            spread = max(abs(value(u) - centre) for u in ends) / self.root
+            if not spread:
+                return (centre, centre), []
+
+        def path(t: float, guess: Array) -> Point:
+            def pull(u: Array) -> float | Failure:
+                measured = remembered(tuple(u))
+                return measured if isinstance(measured, Failure) else _STIFFNESS * ((measured - centre) / spread - t)
+
+            point = self._least(replace(self.objective, pull=pull), guess)
+            return point if point.failure else self.objective.at(point.u)
+
+        limits, values = [], []
+        for side in (-1, 1):
+            peak = max(self.peaks, key=lambda point: side * value(point.u))
+            start, step = Limit((value(peak.u) - centre) / spread, peak), side * self.root * (1 + _STIFFNESS**-2)
+            tangent = covariance @ gradient / spread / (1 + _STIFFNESS**-2)
+            limits.append(self._walk(path, start, step, side * _FARTHEST, tangent))
+            values.append(value(limits[-1].point.u))
+        return (values[0], values[1]), self._notes(name, limits, (values[0], values[1]))
+
+    def _image(self, name: str, value: Callable[[Array], float], line: list[Limit]) -> Interval:
+        """The range of a measure over the interval of the only parameter."""
+        places = np.linspace(line[0].t, line[1].t, 5)
+        values = np.array([value(np.array([t])) for t in places])
+        limits, ends = [], []
+        for side in (-1, 1):
+            k = int(np.argmax(side * values))
+            if k in (0, len(places) - 1):
+                limits.append(line[k > 0])
+                ends.append(float(values[k]))
+                continue
+            turn = minimize_scalar(lambda t, s: -s * value(np.array([t])), bounds=places[[k - 1, k + 1]], args=(side,))
+            limits.append(Limit(turn.x, self.best))
+            ends.append(side * float(max(-turn.fun, side * values[k])))
+        return (ends[0], ends[1]), self._notes(name, limits, (ends[0], ends[1]))
+
+    def _least(self, objective: Objective, guess: Array) -> Point:
+        point = objective.at(guess)
+        return point if point.failure else settle(objective, point, _INNER)
+
+    def _rise(self, point: Point) -> float:
+        """The root of the loss over the best, in standard errors."""
+        if point.loss < self.best.loss - 10 * NEGLIGIBLE:
+            start = ", ".join(f"{name!r}: {value:.6g}" for name, value in self.space.named(point.u).items())
+            raise ConvergenceError(
+                f"the estimate is only a local maximum: the profile found a log-likelihood higher by "
+                f"{(self.best.loss - point.loss) / 2:.3g}. Fit again with start={{{start}}}"
+            )
+        return math.sqrt(max(point.loss - self.best.loss, 0))
+
+    def _walk(self, path: Path, start: Limit, step: float, end: float, tangent: Array) -> Limit:
+        """Go from `start` towards `end` until the rise is `root`. `tangent` is the first guess at du / dt."""
+        inside, last, outside, t = start, start, None, start.t + step
+        for count in range(_MOST_POINTS):
+            if inside.t == end:
+                return replace(inside, stop=_AT_BOUND)
+            t = min(t, end) if step > 0 else max(t, end)
+            self.report()
+            here = Limit(t, self._follow(path, inside, t, tangent))
+            rise, before = self._rise(here.point), self._rise(last.point)
+            if rise < self.root:
+                tangent, inside = (here.point.u - inside.point.u) / (t - inside.t), here
+            else:
+                outside = here
+            slope = (rise - before) / (t - last.t)
+            secant = t + (self.root - rise) / slope if math.isfinite(slope) and slope * step > 0 else math.nan
+            if abs(rise - self.root) < _CLOSE and abs(secant - t) < abs(t - last.t) and (end - secant) * step > 0:
+                u = np.clip(here.point.u + (secant - t) / (t - last.t) * (here.point.u - last.point.u), 0, 1)
+                return Limit(secant, replace(here.point, u=u))
+            last = here
+            if outside is None:
+                farthest = start.t + _GROWTH * (t - start.t)
+                t = secant if (farthest - secant) * step > 0 else farthest
+            elif abs(outside.t - inside.t) <= _NARROW * max(abs(inside.t - start.t), abs(step)):
+                failure = outside.point.failure
+                return replace(inside, stop=failure and f"the model fails beyond it: {failure}")
+            else:
+                # Every fourth step halves the bracket, so that a jump cannot hold the secants up.
+                is_between = (secant - inside.t) * (outside.t - secant) > 0 and count % 4 != 3
+                t = secant if is_between else (inside.t + outside.t) / 2
+        raise ConvergenceError(
+            f"the profile does not converge near {self.space.describe(inside.point.u)}: narrow the bounds"
+        )
+
+    def _follow(self, path: Path, inside: Limit, t: float, tangent: Array) -> Point:
+        point = path(t, np.clip(inside.point.u + (t - inside.t) * tangent, 0, 1))
+        return path(t, inside.point.u) if point.failure else point
+
+    def _notes(self, name: str, limits: list[Limit], values: tuple[float, float]) -> list[str]:
+        notes, what = [], f"the {100 * self.level:g}% interval of {name}"
+        for limit, value, side in zip(limits, values, ("below", "above"), strict=True):
+            held = self.estimate.on_bounds(limit.point).keys() - {name}
+            if limit.stop:
+                notes.append(f"{what} is open {side}, at {value:.6g}: {limit.stop}")
+            elif held := held - self.estimate.on_bounds(self.best).keys():
+                notes.append(f"{what} is cut short {side}, at {value:.6g}, by the bounds of {', '.join(sorted(held))}")
+        return notes

@@ -1,0 +1,239 @@
+"""What a fit returns."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from kermack import _checks as check
+from kermack._checks import Array
+from kermack._errors import ModelError, unknown, warn
+from kermack._lazy import plots
+from kermack._progress import bar
+from kermack.analysis.fitting.estimate import Estimate
+from kermack.analysis.fitting.objective import REPORTING, Failure, Problem, attempt, differences
+from kermack.analysis.fitting.profile import Interval, Limit, Profiles
+from kermack.analysis.sweep import MAX_POINTS
+from kermack.core.contract import Model, UpperBound
+from kermack.core.data import Counts, Serology
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_LEVELS = (0.01, 1 - 1e-6)  # outside them, the errors of the search would matter
+_USUAL_RUNS = 30  # for each parameter, by which a bar is half full; arbitrary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` returns.
+
+    Attributes:
+        estimates: The parameters of greatest likelihood, with "reporting" and "size" if they were fitted.
+        log_likelihood: With all its constants.
+        model: The model at the estimates.
+        expected: The mean of each count, or the chance of a positive test in each row.
+        noise: "binomial", "poisson" or "negative-binomial".
+        notes: What to know before quoting it. Each was also a warning. An open interval adds one.
+        runs: How often the search ran the model.
+    """
+
+    estimates: dict[str, float]
+    log_likelihood: float
+    model: Any
+    data: Serology | Counts
+    expected: Array
+    noise: str
+    notes: list[str]
+    runs: int
+    _estimate: Estimate
+    _build: Callable[[dict[str, Any]], Any] | None
+    _passed: tuple[str, ...]  # the parameters that `model_at` takes
+    _progress: bool | None
+    _intervals: dict[tuple[Any, float], Interval] = field(default_factory=dict)
+    _lines: dict[float, list[Limit]] = field(default_factory=dict)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: twice the number of estimates, less twice the log-likelihood."""
+        return 2 * (len(self.estimates) - self.log_likelihood)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Those within which the parameters were sought."""
+        return dict(self._problem.space.bounds)
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that were held."""
+        return dict(self._problem.fixed)
+
+    def value(self, name: str | Callable[[Any], float]) -> float:
+        """The estimate of a parameter, of a measure such as "R0", or of a function of the model."""
+        if isinstance(name, str) and name in self.estimates:
+            return self.estimates[name]
+        return self._measure(name)(self.model)
+
+    def interval(self, name: str | Callable[[Any], float], level: float = 0.95) -> tuple[float, float]:
+        """The profile likelihood interval of a parameter, of a measure such as "R0", or of a function of the model.
+
+        A limit that the bounds set, and not the data, comes with a warning and a note.
+        """
+        level = _level(level)
+        measure = None if isinstance(name, str) and name in self.estimates else self._measure(name)
+        if (name, level) not in self._intervals:
+            label = name if isinstance(name, str) else getattr(name, "__name__", "the function").strip("<>")
+            with self._bar(f"profiling {label}") as report:
+                self._intervals[name, level] = self._profile(Profiles(self._estimate, level, report), label, measure)
+        limits, notes = self._intervals[name, level]
+        for note in notes:
+            warn(note)
+        self.notes.extend([note for note in notes if note not in self.notes])
+        return limits
+
+    def summary(self, measures: Any = (), level: float = 0.95) -> "pd.DataFrame":
+        """A row for each estimate and each of the `measures`, with the limits of its interval."""
+        import pandas as pd
+
+        asked = [measures] if isinstance(measures, str) else measures
+        if not isinstance(asked, list | tuple) or not all(isinstance(name, str) for name in asked):
+            raise ModelError(f'measures must be a list of names, such as ["R0"], not {reprlib.repr(measures)}')
+        values = {name: self.value(name) for name in (*self.estimates, *asked)}
+        rows = [(value, *self.interval(name, level)) for name, value in values.items()]
+        return pd.DataFrame(rows, index=pd.Index(list(values), name="name"), columns=["estimate", "low", "high"])
+
+    def curve(self, ages: Any = None) -> Array:
+        """The chance of a positive test at these ages. Without them it is `expected`, also for counts."""
+        if ages is None:
+            return self.expected
+        return self._problem.means_for(self._survey(ages), self._estimate.best.u).reshape(np.shape(ages))
+
+    def band(self, level: float = 0.95, ages: Any = None) -> tuple[Array, Array]:
+        """Pointwise limits of `curve(ages)`, by the delta method on the log of a mean or the logit of a chance.
+
+        They show the uncertainty of the curve. The data scatter more widely.
+        """
+        problem, estimate, root = self._problem, self._estimate, ndtri((1 + _level(level)) / 2)
+        data, curve = self.data if ages is None else self._survey(ages), self.curve(ages)
+        link, inverse = (logit, expit) if isinstance(data, Serology) else (np.log, np.exp)
+
+        def linked(u: Array) -> Array | Failure:
+            means = problem.means(u, estimate.objective.rtol) if ages is None else attempt(partial(at_ages, u))
+            return means if isinstance(means, Failure) else link(problem.likelihood.floored(means.ravel()))
+
+        at_ages, centre = partial(problem.means_for, data), link(problem.likelihood.floored(curve.ravel()))
+        slopes = differences(linked, estimate.best.u, centre, estimate.objective.free, problem.space)
+        spread = root * np.sqrt(np.maximum(np.sum(slopes @ estimate.covariance * slopes, axis=1), 0))
+        low, high = (inverse(np.minimum(centre + x, math.log(check.HUGE))) for x in (-spread, spread))
+        return np.minimum(low.reshape(curve.shape), curve), np.maximum(high.reshape(curve.shape), curve)
+
+    def draws(self, n: int, seed: int = 0, *, every: bool = False) -> "pd.DataFrame":
+        """`n` sets of parameters for `sweep`, drawn within the bounds in proportion to their likelihood.
+
+        They are even in the logarithm of a parameter that the data leave open, if its lower bound is above 0.
+        With several parameters they cost a few runs of the model each, and some repeat.
+
+        Args:
+            every: Also give the parameters that `model_at` does not take, such as a fitted reporting share.
+        """
+        import pandas as pd
+
+        from kermack.analysis.fitting.draws import draw  # SciPy's statistics are slow to import
+
+        n, seed = check.integer("n", n, 1, MAX_POINTS), check.integer("seed", seed, 0, np.iinfo(np.int64).max)
+        every = check.flag("every", every)
+        with bar("drawing", self._progress) as report:
+            table = pd.DataFrame(draw(self._estimate, n, seed, report), columns=self._problem.space.names)
+        for name, value in self._problem.fixed.items():
+            table[name] = pd.Series([value] * n)
+        return table if every else table[[name for name in table if name in self._passed]]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each datum: what was `observed`, what is `expected`, and the `low` and `high` of the 95% band."""
+        import pandas as pd
+
+        data, (low, high) = self.data, self.band()
+        if isinstance(data, Serology):
+            table = data.to_frame().rename(columns={"prevalence": "observed"})
+        else:
+            series = data.values[0].size
+            table = pd.DataFrame({"time": np.repeat(data.times, series)})
+            if data.dates is not None:
+                table["date"] = np.repeat(data.dates, series)
+            if data.values.ndim == 2:
+                table["group"] = np.tile(data.groups or np.arange(series), len(data))
+            table["observed"] = data.values.ravel()
+        return table.assign(expected=self.expected.ravel(), low=low.ravel(), high=high.ravel())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the data, the fitted curve and its band, and return the Matplotlib axes."""
+        return plots().fit(self, ax)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items())
+        notes = f"; {len(self.notes)} in .notes" if self.notes else ""
+        return f"{type(self).__name__}({values}; {self.noise} log-likelihood {self.log_likelihood:.2f}{notes})"
+
+    @property
+    def _problem(self) -> Problem:
+        return self._estimate.objective.problem
+
+    @property
+    def _measures(self) -> Mapping[str, Any]:
+        return self.model.measures() if isinstance(self.model, Model) else {}
+
+    def _measure(self, name: Any) -> Callable[[Any], float]:
+        if callable(name) and self._build:
+            return lambda model: _number("the function's value", name(model))
+        if not isinstance(name, str) or name not in self._measures:
+            if isinstance(name, str) and (name in self._problem.fixed or name == REPORTING):
+                raise ModelError(f"{name} was not fitted: give it bounds")
+            raise unknown("parameter or measure", name, [*self.estimates, *self._measures])
+        return lambda model: _number(name, model.measures()[name].compute())
+
+    def _profile(self, profiles: Profiles, name: str, measure: Callable[[Any], float] | None) -> Interval:
+        problem, build, level = self._problem, self._build, profiles.level
+        if measure is None and name not in problem.space.names:
+            return profiles.of_size()
+        if len(problem.space.names) == 1 and level not in self._lines:
+            self._lines[level] = profiles.parameter_limits(0)
+        if measure is None or build is None:
+            return profiles.of_parameter(name, self._lines.get(level))
+
+        def at(u: Array) -> float | Failure:
+            return attempt(lambda: measure(build(problem.fixed | problem.arguments(u)[0])))
+
+        return profiles.of_measure(name, at, self._lines.get(level))
+
+    @contextmanager
+    def _bar(self, label: str) -> Iterator[Callable[[], None]]:
+        """How many runs an interval needs is not known beforehand, so the bar slows as it fills."""
+        problem, before = self._problem, self._problem.runs
+        with bar(label, self._progress) as report:
+            yield lambda: report(problem.runs - before, problem.runs - before + _USUAL_RUNS * len(self.estimates))
+            report(1, 1)
+
+    def _survey(self, ages: Any) -> Serology:
+        if not isinstance(self.data, Serology):
+            raise ModelError("ages applies to a fit of serology, not of counts: leave it out")
+        flat = check.array("ages", ages).ravel()
+        if not flat.size:
+            raise ModelError("ages must hold at least one age")
+        return Serology(flat, np.zeros(len(flat)), 1)
+
+
+def _level(level: Any) -> float:
+    return check.number("level", level, low=_LEVELS[0], high=_LEVELS[1])
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, UpperBound):
+        raise ModelError(f"only an upper bound on {name} is known")
+    return check.number(name, value, low=-check.HUGE)

@@ -1,0 +1,261 @@
+"""Multistart maximum likelihood within bounds.
+
+Sobol points are screened at a loose tolerance of the model. From the best, SciPy's trust-region least squares on
+deviance residuals finds the basins. Fisher scoring with Levenberg's damping then settles in each that matters, and
+Nelder-Mead takes over where the loss has a kink or the model starts to fail.
+
+Invariant: `settle` returns only where the Newton decrement within the bounds is negligible, or where a search without
+derivatives can gain nothing.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares, lsq_linear, minimize
+
+from kermack._checks import Array
+from kermack._errors import ConvergenceError, ModelError
+from kermack.analysis.fitting.objective import REPORTING, ROUGH, Objective, Point
+
+# Losses are in units of -2 log-likelihood, where a gain of g is a move of sqrt(g) standard errors.
+SETTLED = 1e-9
+NEGLIGIBLE = 1e-3
+_NOISE = 1e-6  # gains below this may be the solver's own error
+_SAME_BASIN = 0.5  # arbitrary
+_RIVAL = 15.0  # a maximum that loses more is outside even a 99.99% interval
+_LEAST_SEARCHES, _MOST_SEARCHES = 3, 10  # arbitrary
+_MORE_POINTS = 8  # times as many are screened where the first give nothing to start from; arbitrary
+_ROUGH_STEPS, _STEPS, _IDLE_STEPS, _RESTARTS = 40, 60, 4, 4  # arbitrary
+_FIRST_RADIUS = 0.2  # of the cube; arbitrary
+_LEAST_DAMPING = 1e-6  # keeps a parameter without effect where it is
+_ALIKE = 1e-2  # columns of J that differ by less may differ only by the error of the differences
+_SECANT_RANGE = 5.0  # a secant that differs from Fisher's curvature by more is not believed; arbitrary
+_SIMPLEX, _SIMPLEX_END, _SIMPLEX_RUNS = 1e-2, 1e-7, 300  # sides in the cube, and runs for each parameter; arbitrary
+
+
+def maxima(objective: Objective, count: int, start: dict[int, float], report: Callable[[float], None]) -> list[Point]:
+    """The greatest maximum found from `count` points, then the others that come near it. `start` adds a point."""
+    one = len(objective.free) == 1
+    # One parameter needs so few runs that a second tolerance would only add to them.
+    rough = objective if one else replace(objective, rtol=ROUGH)
+    screened = _screen(rough, count, report)
+    if not any(_is_possible(rough, point) for point in screened):
+        screened += _screen(rough, _MORE_POINTS * count, report)
+    starts = _valleys(screened) if one else screened
+    starts = sorted((point for point in starts if not point.failure), key=lambda point: point.loss)
+    if start:
+        u = (starts or screened)[0].u.copy()
+        u[list(start)] = list(start.values())
+        if (given := rough.at(u)).failure:
+            raise ModelError(f"the model fails at the start, {rough.problem.space.describe(u)}: {given.failure}")
+        starts.insert(0, given)
+    if not starts:
+        middle = screened[len(screened) // 2]
+        raise ModelError(
+            f"the model fails at all {len(screened)} points tried within the bounds. "
+            f"At {rough.problem.space.describe(middle.u)}: {middle.failure}"
+        )
+    basins = starts[:_LEAST_SEARCHES] if one else _basins(rough, starts, report)
+    return _settled(objective, basins, math.inf if one else _RIVAL)
+
+
+def _screen(objective: Objective, count: int, report: Callable[[float], None]) -> list[Point]:
+    from scipy.stats import qmc  # slow to import
+
+    power = math.ceil(math.log2(count))
+    places = qmc.Sobol(len(objective.free), scramble=False).random_base2(power) + 0.5 / 2**power
+    points = []
+    for k, u in enumerate(places):
+        points.append(objective.at(_with_total(objective, u) if len(u) > 1 else u))
+        report((k + 1) / len(places) / 4)
+    return points
+
+
+def _with_total(objective: Objective, u: Array) -> Array:
+    """The place with the reporting share that matches the total count, which costs no further run."""
+    problem = objective.problem
+    means = problem.means(u, objective.rtol) if problem.scales else None
+    if not isinstance(means, np.ndarray) or (total := means[problem.likelihood.present].sum()) <= 0:
+        return u
+    space, k = problem.space, problem.space.names.index(REPORTING)
+    values, matched = space.values(u), u.copy()
+    values[k] = np.clip(values[k] * float(problem.likelihood.observed.sum()) / float(total), *space.bounds[REPORTING])
+    matched[k] = space.place(values)[k]
+    return matched
+
+
+def _is_possible(objective: Objective, point: Point) -> bool:
+    return not point.failure and not objective.problem.likelihood.impossible(point.mean).any()
+
+
+def _valleys(points: list[Point]) -> list[Point]:
+    """Of points on a line, those below their neighbours."""
+    line = sorted(points, key=lambda point: point.u[0])
+    losses = [math.inf, *(point.loss for point in line), math.inf]
+    return [point for k, point in enumerate(line) if losses[k] > point.loss <= losses[k + 2]]
+
+
+def _basins(objective: Objective, starts: list[Point], report: Callable[[float], None]) -> list[Point]:
+    """Descend from each start in turn, until most of them have met at the lowest place."""
+    ends: list[Point] = []
+    for start in starts[:_MOST_SEARCHES]:
+        ends.append(descend(objective, start))
+        report(1 - 0.75 ** (len(ends) + 1))
+        lowest = min(end.loss for end in ends)
+        if sum(end.loss < lowest + _SAME_BASIN for end in ends) >= _LEAST_SEARCHES:
+            break
+    return sorted(ends, key=lambda point: point.loss)
+
+
+def _settled(objective: Objective, basins: list[Point], within: float) -> list[Point]:
+    peaks: list[Point] = []
+    for basin in basins:
+        if peaks and (basin.loss > peaks[0].loss + within or any(_is_near(objective, basin, x) for x in peaks)):
+            continue
+        point = objective.at(basin.u)
+        if point.failure:
+            if peaks:
+                continue
+            where = objective.problem.space.describe(basin.u)
+            raise ConvergenceError(f"near the best fit, {where}, the model fails at full accuracy: {point.failure}")
+        try:
+            peak = settle(objective, point)
+        except ConvergenceError:
+            if not peaks or point.loss < peaks[0].loss:
+                raise
+            continue
+        if not any(peak.loss > x.loss - NEGLIGIBLE and _is_near(objective, peak, x) for x in peaks):
+            peaks = sorted([*peaks, peak], key=lambda point: point.loss)
+    return [peak for peak in peaks if peak.loss <= peaks[0].loss + _RIVAL]
+
+
+def _is_near(objective: Objective, point: Point, peak: Point) -> bool:
+    """Whether the point is no better than the peak, and so close that it can only lead there."""
+    offset = objective.linearised(peak)[1] @ (point.u - peak.u)
+    return point.loss > peak.loss - _SAME_BASIN and float(offset @ offset) < _SAME_BASIN
+
+
+def descend(objective: Objective, start: Point) -> Point:
+    """Near a local minimum. Deviance residuals stay moderate far from the data, where Pearson's do not."""
+    likelihood, origin = objective.problem.likelihood, start.u[objective.free]
+    # SciPy's first radius is the length of its start, so it works on offsets from one of that length.
+    offset = _FIRST_RADIUS / math.sqrt(len(origin)) - origin
+    point_at = lru_cache(2)(lambda x: objective.moved(start, np.array(x) - offset))
+    best, losses = start, [math.inf]
+
+    def residuals(x: Array) -> Array:
+        nonlocal best
+        point = point_at(tuple(x))
+        if point.failure:
+            return np.full(len(start.mean) + 2, np.inf)
+        best = min(best, point, key=lambda point: point.loss)
+        roots = np.copysign(np.sqrt(likelihood.deviances(point.mean, point.size)), point.mean - likelihood.observed)
+        return np.append(roots, [point.pull, math.sqrt(max(-2 * likelihood.saturated(point.size), 0))])
+
+    def jacobian(x: Array) -> Array:
+        point, deviance = point_at(tuple(x)), residuals(x)[:-1]
+        pearson, slopes = objective.linearised(point)
+        ratio = np.divide(pearson, deviance, out=np.ones_like(pearson), where=np.abs(deviance) > NEGLIGIBLE)
+        return np.vstack([ratio[:, None] * slopes, np.zeros(len(x))])
+
+    def stop_when_slow(x: Array) -> None:
+        losses.append(best.loss)
+        if losses[-2] - losses[-1] < _SAME_BASIN / 10:
+            raise StopIteration
+
+    box = (offset, offset + 1)
+    x = np.clip(origin, _SIMPLEX_END, 1 - _SIMPLEX_END) + offset  # SciPy would move it off a bound itself
+    if not point_at(tuple(x)).failure:
+        with np.errstate(all="ignore"):
+            least_squares(residuals, x, jacobian, box, x_scale=1.0, max_nfev=_ROUGH_STEPS, callback=stop_when_slow)
+    return best
+
+
+def settle(objective: Objective, point: Point, within: float = SETTLED) -> Point:
+    """The local minimum, to a gain of about `within`."""
+    if not len(objective.free):
+        return point
+    point, is_settled = _score(objective, point, within)
+    if not is_settled:
+        point, is_settled = _score(objective, descend(objective, point), within)
+    for _ in range(_RESTARTS):
+        if is_settled:
+            return point
+        before = point.loss
+        point, has_ended = _simplex(objective, point)
+        point, is_settled = _score(objective, point, within)
+        is_settled |= has_ended and before - point.loss < NEGLIGIBLE
+    if is_settled:
+        return point
+    raise ConvergenceError(
+        f"the fit does not converge: the likelihood still rises at {objective.problem.space.describe(point.u)}. "
+        "Narrow the bounds, give a start or fix a parameter, and see that the model varies smoothly with each"
+    )
+
+
+def _score(objective: Objective, point: Point, within: float) -> tuple[Point, bool]:
+    """Fisher scoring, with the last secants as BFGS updates since Fisher's curvature is only the expected one."""
+    free, damping, idle = objective.free, _LEAST_DAMPING, 0
+    unit, secants = np.eye(len(free)), list[tuple[Array, Array]]()
+    residuals, slopes = objective.linearised(point)
+    for _ in range(_STEPS):
+        u, gradient, curvature = point.u[free], slopes.T @ residuals, _updated(slopes.T @ slopes, secants)
+        step, gain = _step(curvature + _LEAST_DAMPING * unit, gradient, u)
+        if gain <= within:
+            return point, True
+        if damping > _LEAST_DAMPING or np.abs(step).max() > _FIRST_RADIUS:
+            step, gain = _step(curvature + damping * unit, gradient, u, _FIRST_RADIUS)
+        idle += gain < _NOISE
+        if idle > _IDLE_STEPS or not step.any():
+            break
+        trial = objective.moved(point, np.where(step >= 1 - u, 1, u + step))
+        if trial.loss > point.loss - gain / 10 + (_NOISE if gain < _NOISE else 0):
+            # The next step is about a quarter as long.
+            damping += 3 * max(damping + step @ curvature @ step / (step @ step), gain / (step @ step))
+            secants.clear()
+            continue
+        point, damping = trial, max(damping / 10, _LEAST_DAMPING)
+        residuals, slopes = objective.linearised(point)
+        secants = [*secants, (step, slopes.T @ residuals - gradient)][-len(free) :]
+    else:
+        return point, False
+    # No step gains anything. That is right only if the gradient is no more than its own error.
+    information = slopes.T @ slopes
+    blurred = information + np.diag(_ALIKE**2 * np.diag(information) + _LEAST_DAMPING)
+    return point, _step(blurred, slopes.T @ residuals, point.u[free])[1] < NEGLIGIBLE / 10
+
+
+def _updated(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
+    for step, change in secants:
+        expected = curvature @ step
+        if 0 < step @ expected / _SECANT_RANGE < step @ change < step @ expected * _SECANT_RANGE:
+            gained, lost = np.outer(change, change / (step @ change)), np.outer(expected, expected / (step @ expected))
+            curvature = curvature + gained - lost
+    return curvature
+
+
+def _step(curvature: Array, gradient: Array, u: Array, radius: float = 1.0) -> tuple[Array, float]:
+    """Newton's step within the cube, and the fall in the loss that it promises."""
+    scale = np.sqrt(np.diag(curvature))
+    squares, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
+    roots = np.sqrt(np.maximum(squares, _LEAST_DAMPING**2))
+    low, high = np.maximum(-u, -radius), np.minimum(1 - u, radius)
+    matrix, target = roots[:, None] * axes.T, -(axes.T @ (gradient / scale)) / roots
+    solved = lsq_linear(matrix, target, (low * scale, high * scale), method="bvls")
+    step = np.select([solved.active_mask < 0, solved.active_mask > 0], [low, high], solved.x / scale)
+    return step, float(-2 * gradient @ step - step @ curvature @ step)
+
+
+def _simplex(objective: Objective, point: Point) -> tuple[Point, bool]:
+    u = point.u[objective.free]
+    options: dict[str, Any] = {"xatol": _SIMPLEX_END, "fatol": NEGLIGIBLE / 10, "maxfev": _SIMPLEX_RUNS * len(u)}
+    options["initial_simplex"] = np.vstack([u, u + np.diag(np.where(u > 0.5, -_SIMPLEX, _SIMPLEX))])
+    with np.errstate(invalid="ignore"):
+        ended = minimize(
+            lambda x: objective.moved(point, x).loss, u, method="Nelder-Mead", bounds=[(0, 1)] * len(u), options=options
+        )
+    return objective.moved(point, ended.x), bool(ended.success)
