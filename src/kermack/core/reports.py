@@ -17,13 +17,14 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
-from kermack._labels import by_group, labels_of, order_of, question_position
+from kermack._labels import age_range, by_group, labels_of, order_of, question_position
 from kermack.core.contract import Mismatch
 from kermack.kernels.base import Kernel
 from kermack.kernels.distributions import Gamma
 from kermack.kernels.grid import cell_moments
 from kermack.numerics.extrapolation import Arrays, Richardson
 from kermack.quadrature.history import convolve
+from kermack.quadrature.history_plan import padded
 
 ENOUGH = 1e-6  # the default of a simulation: an error below this is improved on only while that is cheap
 _CHEAP = 1 / 64  # of the most work; arbitrary
@@ -92,7 +93,7 @@ class Reports:
         for age, mass in self.delay._atoms:
             total += mass * _between(cases, edges - age / step)
         if self.delay._without_atoms._terms:
-            falling, rising = cell_moments(self.delay._without_atoms, step, cases.shape[1])
+            falling, rising = cell_moments(self.delay._without_atoms, step, padded(cases.shape[1]))
             falling[1:] += rising[:-1]
             total += _between(np.maximum(convolve([falling] * len(cases), cases), 0), edges)
         return total
@@ -100,7 +101,8 @@ class Reports:
     def shares(self, groups: Sequence[str]) -> Array:
         """(series, groups): the share of each group's number that each series holds. There may be no `groups`."""
         names = tuple(groups) or ("all",)
-        if self.series == 1 and not (self.labels and groups and _places(self.labels, names)):
+        is_part = self.labels and len(groups) > 1 and (age_range(self.labels[0]) or _places(self.labels, groups))
+        if self.series == 1 and not is_part:
             return self.reporting_by(groups or names)[None]
         if len(groups) < self.series:
             has = f"only {len(groups)} groups" if groups else "no groups"
@@ -160,15 +162,15 @@ def _between(cases: Array, edges: Array) -> Array:
     edges = np.clip(edges, 0, cases.shape[1])
     cell = np.floor(edges + _ON_A_NODE).astype(int)
     part = np.where(edges - cell > _ON_A_NODE, edges - cell, 0)
-    padded = np.concatenate([cases, np.zeros((len(cases), 1))], axis=1)
-    whole = np.add.reduceat(padded, cell, axis=1)[:, :-1] * (np.diff(cell) > 0)
+    ended = np.concatenate([cases, np.zeros((len(cases), 1))], axis=1)
+    whole = np.add.reduceat(ended, cell, axis=1)[:, :-1] * (np.diff(cell) > 0)
     if not part.any():
         return whole
     middle = np.clip(cell, 1, cases.shape[1] - 2)
     before, here, after = (cases[:, middle + k] for k in (-1, 0, 1))
     bend = after - 2 * here + before
     slope = (after - before) / 2 + (cell - middle) * bend
-    own = padded[:, cell]
+    own = ended[:, cell]
     head = np.clip(part * (own + (part - 1) * (slope / 2 + bend * (2 * part - 1) / 6)), 0, own)
     return np.maximum(whole + np.diff(head), 0)
 

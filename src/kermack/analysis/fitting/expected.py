@@ -141,7 +141,8 @@ def _state(start: Any, model: Model, parameters: Mapping[str, float]) -> Any:
         return {name: parameters[share] if isinstance(share, str) else share for name, share in start.items()}
     if not callable(start):
         return start
-    known, given = {"model": model, **parameters}, {}
+    known = {"model": model, **parameters}
+    given: dict[str, Any] = {}
     wanted = inspect.signature(start).parameters
     for name, argument in wanted.items():
         if argument.kind is argument.VAR_KEYWORD:

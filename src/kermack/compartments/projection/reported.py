@@ -64,16 +64,15 @@ def _start(model: Description, reports: Reports) -> Start:
         varies(model.births) or any(varies(getattr(p, "over_time", 1)) for p in model.processes)
     ):
         raise Mismatch(
-            f"say with start= where the population begins, since these change in time: {', '.join(model.changing)}. "
+            f"say with initial= where the population begins, since these change in time: {', '.join(model.changing)}. "
             f"Give a state, shares such as {{{model.infected[0]!r}: 1e-4}}, or a function that gives either"
         )
     try:
         start = read_start(model, reports.start, 0.0)
     except ModelError as error:
         names = reports.start.keys() if hasattr(reports.start, "keys") else None
-        if reports.start is None or (names is not None and set(names) <= set(model.compartments)):
-            raise  # the fault may be that of this point alone
-        raise Mismatch(str(error)) from None
+        is_of_point = reports.start is None or (names is not None and set(names) <= set(model.compartments))
+        raise (ModelError if is_of_point else Mismatch)(f"initial, the starting state: {error}") from None
     is_state = isinstance(reports.start, AgeProfile) or (reports.start is None and model.changing)
     if is_state and reports.delay is not None and start.profile.prevalence > 0:
         warn(

@@ -11,6 +11,7 @@ from kermack.core.contract import Mismatch
 from kermack.core.over_time import constant, varies
 from kermack.core.reports import Reports, exponential_rate, extrapolated
 from kermack.dynamics.endemic import refine, steady
+from kermack.dynamics.endemic.cells import moments
 from kermack.dynamics.endemic.checks import lost_to_underflow
 from kermack.dynamics.endemic.first_grid import first_grid
 from kermack.dynamics.endemic.on_grid import Problem
@@ -18,9 +19,9 @@ from kermack.dynamics.endemic.system import Start, System
 from kermack.kernels.base import Kernel
 from kermack.kernels.distributions import Exponential
 from kermack.kernels.function import as_kernel
-from kermack.kernels.grid import cell_moments
 from kermack.numerics.budget import most_steps
 from kermack.quadrature.history import convolve
+from kermack.quadrature.history_plan import padded
 
 _MOST_STEPS, _MOST_STEPS_IN_PYTHON = 4_000_000, 500_000  # which take a second or two
 
@@ -50,10 +51,9 @@ def counts(system: System, start: Start, reports: Reports) -> Array:
             system.response.validate(float(series["force"].max()))
         if infected is None:
             return reports.reported(shares * solution.cases, step)
-        alive = np.exp(-system.mortality * step * np.arange(count + 1))
-        falling, rising = cell_moments(infected, step, count)
-        later = convolve([(falling * alive[:-1] + rising * alive[1:]) / step], solution.cases[None])
-        initial = start.cases * infected._density(reports.times) * alive[cells::cells]
+        masses = moments(infected, step, padded(count), system.mortality).masses
+        later = convolve([masses / step], solution.cases[None])
+        initial = start.cases * infected._density(reports.times) * np.exp(-system.mortality * reports.times)
         return shares * (later[:, cells - 1 :: cells] + initial)
 
     patience = _MOST_STEPS_IN_PYTHON if system.response.alpha is None else _MOST_STEPS
