@@ -224,6 +224,8 @@ def used(x):
 
 
 def has_nan(x):
+    if isinstance(x, km.Counts):  # in which NaN is a missing count
+        return bool(np.isnan(x.values).all())
     if dataclasses.is_dataclass(x):
         x = [value for name, value in vars(x).items() if not name.startswith("_")]
     if isinstance(x, Mapping | list | tuple):
