@@ -2,6 +2,7 @@
 
 from kermack.plot.compartments import age_profile, projection, projection_map
 from kermack.plot.data import counts, serology
+from kermack.plot.fits import fit
 from kermack.plot.inputs import contacts, kernel, population, steps
 from kermack.plot.results import elasticities, final_size, next_generation, season, stability, volterra
 from kermack.plot.runs import endemic_run, outbreak
@@ -14,6 +15,7 @@ __all__ = [
     "elasticities",
     "endemic_run",
     "final_size",
+    "fit",
     "kernel",
     "next_generation",
     "outbreak",

@@ -1,0 +1,78 @@
+"""The figure of a fit: the data, the fitted curve and its band."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from kermack._errors import ModelError
+from kermack.core.data import Counts, Serology
+from kermack.plot import data
+from kermack.plot.fonts import with_fonts
+from kermack.plot.style import COLOURS, GUIDE, add_legend, draw_lines, guide
+
+if TYPE_CHECKING:
+    import kermack as km
+
+_LEVEL = 0.95
+_BAND = f"{_LEVEL:.0%} band of the fit"
+# The sizes below are all arbitrary.
+_AGES = 400  # at which the curve is drawn
+_SHADE = 0.25
+_HEADROOM = 2  # times the highest datum or mean, above which a band is cut off
+_HALVINGS = 12  # of the way from the last age of the data to the end of the axis
+
+
+@with_fonts
+def fit(fitted: "km.Fit", ax: Axes | None) -> Axes:
+    if isinstance(fitted.data, Serology):
+        return _serology(fitted, fitted.data, ax)
+    return _counts(fitted, fitted.data, ax)
+
+
+def _serology(fitted: "km.Fit", sera: Serology, ax: Axes | None) -> Axes:
+    ax = data.serology(sera, ax)
+    ages = np.linspace(0, _last_age(fitted, sera, ax.dataLim.x1), _AGES)
+    ax.plot(ages, fitted.curve(ages), color=COLOURS[1], lw=1.5, label="fit")
+    ax.fill_between(ages, *fitted.band(_LEVEL, ages), color=COLOURS[1], alpha=_SHADE, lw=0, label=_BAND)
+    ax.legend(fontsize="small", loc="best", edgecolor="none")
+    return ax
+
+
+def _last_age(fitted: "km.Fit", sera: Serology, drawn: float) -> float:
+    """As far as the data are drawn, unless the model's people die before the end of the last band."""
+    safe = float(sera.age.max())
+    end = drawn if sera.upper is not None and math.isfinite(drawn) else safe
+    for _ in range(_HALVINGS):
+        try:
+            fitted.curve([end])
+        except ModelError:
+            end = (safe + end) / 2
+        else:
+            return end
+    return safe
+
+
+def _counts(fitted: "km.Fit", counts: Counts, ax: Axes | None) -> Axes:
+    ax, places = data.time_axis(counts, ax)
+    observed, expected, low, high = (
+        np.reshape(x, (len(counts), -1)) for x in (counts.values, fitted.expected, *fitted.band(_LEVEL))
+    )
+    series = observed.shape[1]
+    names = ["fit"] if series == 1 else counts.groups or [str(k + 1) for k in range(series)]
+    for k, line in enumerate(draw_lines(ax, places, expected, names)):
+        if series == 1:
+            line.set_color(COLOURS[1])
+        ax.fill_between(places, low[:, k], high[:, k], color=line.get_color(), alpha=_SHADE, lw=0)
+        ax.plot(places, observed[:, k], "o", ms=3.5, color=COLOURS[0] if series == 1 else line.get_color())
+    highest = max(np.nanmax(observed), expected.max(), 1)
+    top = min(max(high.max(), highest), _HEADROOM * highest)
+    ax.set_ylim(-0.02 * top, 1.05 * top)
+    ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    points = guide("none", "data")
+    points.set(marker="o", markersize=3.5, color=COLOURS[0] if series == 1 else GUIDE)
+    return add_legend(ax, Patch(color=COLOURS[1] if series == 1 else GUIDE, alpha=_SHADE, lw=0, label=_BAND), points)
