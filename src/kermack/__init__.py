@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from kermack import cases, kernels
     from kermack.analysis.critical import critical_value
     from kermack.analysis.fitting.fit import fit
+    from kermack.analysis.fitting.force import ForceFit, fit_force
     from kermack.analysis.fitting.result import Fit
     from kermack.analysis.sweep import Sweep, sweep
     from kermack.compartments.model import CompartmentModel
@@ -97,6 +98,8 @@ _HOMES = {
     "contacts_from_force": "reproduction.waifw",
     "Fit": "analysis.fitting.result",
     "fit": "analysis.fitting.fit",
+    "ForceFit": "analysis.fitting.force",
+    "fit_force": "analysis.fitting.force",
     "Sweep": "analysis.sweep",
     "sweep": "analysis.sweep",
 }
@@ -121,6 +124,7 @@ __all__ = [
     "Equilibria",
     "FinalSize",
     "Fit",
+    "ForceFit",
     "Infection",
     "Inheritance",
     "Intervention",
@@ -149,6 +153,7 @@ __all__ = [
     "contacts_from_force",
     "critical_value",
     "fit",
+    "fit_force",
     "kernels",
     "load_scenario",
     "proportionate_contacts",

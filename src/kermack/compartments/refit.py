@@ -28,7 +28,7 @@ from kermack.core.over_time import constant
 from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import gauss, merge_edges, spread
 from kermack.reproduction.processes import Rate, known_ages, sample
-from kermack.reproduction.waifw import class_means, rates_in_pattern
+from kermack.reproduction.waifw import class_means, force_of, rates_in_pattern
 
 _RTOL = 1e-11  # of the infectious in each class, and of the forces found alongside
 _AGREEMENT = 1e-6  # of the endemic force with the observed; near R0 = 1 it magnifies the error of the rates
@@ -39,7 +39,7 @@ _ROUGH_DEGREE, _MOST_STEPS, _GAUSS_NODES, _COMPARED_AGES = 10, 200, 16, 101  # a
 
 def refit_contacts(
     model: CompartmentModel,
-    force: Rate | ArrayLike,
+    force: Any,
     edges: ArrayLike | None = None,
     *,
     pattern: str | ArrayLike = "max",
@@ -53,8 +53,8 @@ def refit_contacts(
 
     Args:
         model: One whose rates do not change in time.
-        force: The observed force: a function of age, `Steps`, or its mean in each class. The result has that mean
-            in each class, susceptibility included.
+        force: The observed force: a function of age, `Steps`, its mean in each class, or a fit of it. The result has
+            that mean in each class, susceptibility included.
         edges: The class limits, from 0. By default those of `force`, or else of the `Infection`. The rates of the
             top class run on to `max_age`.
         pattern: As for `contacts_from_force`. It is a pattern of rates between two people. For `contacts=`, column j
@@ -72,6 +72,7 @@ def refit_contacts(
     if not isinstance(model, CompartmentModel):
         raise ModelError(f"model must be a CompartmentModel, not {model!r:.200}")
     model.require_steady("a refit")
+    force = force_of(force)
     main, sharing = _chosen(model, process)
     limits = _classes(model, main, force, edges)
     lived = np.minimum(limits, model.max_age)

@@ -1,5 +1,7 @@
 """Transmission rates between age classes, from the force of infection at the endemic state."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,9 +20,7 @@ _FORCE_RTOL = 1e-12  # of the class means of a callable; arbitrary
 _GAUSS_POINTS = 16  # exact to degree 31, above that of the survey's polynomials
 
 
-def contacts_from_force(
-    edges: ArrayLike, force: Rate | ArrayLike, recovery: float, pattern: str | ArrayLike = "max"
-) -> Steps:
+def contacts_from_force(edges: ArrayLike, force: Any, recovery: float, pattern: str | ArrayLike = "max") -> Steps:
     """The "who acquires infection from whom" matrix k that explains an observed force of infection.
 
     With lambda_i the mean force in class i and X the susceptible share that it leaves at the class edges,
@@ -29,7 +29,7 @@ def contacts_from_force(
 
     Args:
         edges: The class limits.
-        force: The force of infection: a function of age, `Steps`, or its mean in each class.
+        force: The force of infection: a function of age, `Steps`, its mean in each class, or a fit of it.
         recovery: The rate at which infectiousness ends.
         pattern: "max" (the older class sets the rate), "min", "susceptible" (the row does) or "diagonal";
             or a matrix of indices 0 to n - 1, with -1 where there is no contact.
@@ -38,10 +38,16 @@ def contacts_from_force(
     [[14.393, 2.528], [2.528, 2.528]]
     """
     edges = check.increasing("edges", edges)
-    means = class_means(edges, force)
+    means = class_means(edges, force_of(force))
     hazard = means * np.diff(edges)
     infectious = np.exp(hazard - np.cumsum(hazard)) * -np.expm1(-hazard) / check.positive("recovery", recovery)
     return Steps(edges, rates_in_pattern(pattern, edges, means, infectious))
+
+
+def force_of(given: Any) -> Any:
+    """The force of a fit, or else what was given."""
+    force = getattr(given, "force", None)
+    return force if callable(force) else given
 
 
 def rates_in_pattern(pattern: str | ArrayLike, edges: Array, forces: Array, infectious: Array) -> Array:
