@@ -10,10 +10,11 @@ import pytest
 from pytest import approx
 
 import kermack as km
+from kermack.analysis.fitting.expected import expectation
 from kermack.cli import app, main
 from kermack.cli.render import render
 from kermack.core.answers import Numbers, Verdict
-from kermack.core.contract import Measure, Model, ask, options_of
+from kermack.core.contract import Measure, Mismatch, Model, ask, options_of
 from kermack.scenario.kinds import KINDS, Kind
 from kermack.scenario.scope import number
 
@@ -63,6 +64,12 @@ def test_every_kind_keeps_the_contract(kind, tmp_path):
     for measure in measures.values():
         assert not math.isnan(measure.compute())
         assert measure.threshold is not None or not measure.criterion
+
+    if model.observations().counts:
+        assert np.all(expectation(model, km.Counts([0, 0, 0])) > 0)
+    else:
+        with pytest.raises(Mismatch, match="predicts no counts"):
+            expectation(model, km.Counts([0, 0, 0]))
 
 
 @dataclass(frozen=True)
