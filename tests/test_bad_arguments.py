@@ -98,6 +98,8 @@ def calls():
         km.load_scenario: {"source": "sars"},
         km.read_contacts: {"path": "contacts.csv"},
         km.read_population: {"path": "ages.csv"},
+        km.read_serology: {"path": "sera.csv"},
+        km.read_counts: {"path": "cases.csv"},
         km.read_rates: {"path": "ages.csv"},
         km.read_intervals: {"path": "days.csv"},
         CLOSED.simulate: {"t_end": 5, **scheme},
@@ -245,6 +247,7 @@ CALLS = list(calls())
 def test_numbers_or_a_clear_error(call, good, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = {"contacts": "1,2\n3,4", "ages": "age,n\n0-9,1\n10-19,2\n20+,3", "days": "day,p\n1,0.2\n2,0.5\n3,0.3"}
+    files |= {"sera": "age,pos,n\n1,1,3\n2,2,3", "cases": "day,cases\n1,2\n2,1"}
     for name, content in files.items():
         (tmp_path / f"{name}.csv").write_text(content)
     warnings.simplefilter("ignore", km.ModelWarning)

@@ -43,7 +43,9 @@ if TYPE_CHECKING:
     from kermack.reproduction.waifw import contacts_from_force
     from kermack.scenario.load import Scenario, load_scenario
     from kermack.tables.contacts import read_contacts
+    from kermack.tables.counts import read_counts
     from kermack.tables.readers import read_intervals, read_population, read_rates
+    from kermack.tables.serology import read_serology
 
 __version__ = "0.1.0"
 
@@ -79,6 +81,8 @@ _HOMES = {
     "VolterraSolution": "dynamics.volterra.solver",
     "solve_volterra": "dynamics.volterra.solver",
     "read_contacts": "tables.contacts",
+    "read_counts": "tables.counts",
+    "read_serology": "tables.serology",
     "read_intervals": "tables.readers",
     "read_population": "tables.readers",
     "read_rates": "tables.readers",
@@ -158,9 +162,11 @@ __all__ = [
     "load_scenario",
     "proportionate_contacts",
     "read_contacts",
+    "read_counts",
     "read_intervals",
     "read_population",
     "read_rates",
+    "read_serology",
     "refit_contacts",
     "solve_volterra",
     "sweep",

@@ -251,3 +251,105 @@ AGE_LIMIT_PREFIXES = _set("age, x")  # age0, age5, age10: numbers made into name
 AND = _set("and, et, und, y, e")
 ONE = _set("one, un, einem, um")  # under one year
 AGE_OPEN = _set("y_open, open-ended age class")  # the class above all the others
+
+# Serosurveys: what a header mentions, and then what a cell says of one person.
+_POSITIVE = _set(
+    "pos, positive, positives, seropositive, seropositives, seropos, reactive, immune, detected, present, positif",
+    "positifs, seropositif, seropositifs, reactif, positiv, seropositiv, reaktiv, positivo, positivos, positiva",
+    "positivas, seropositivo, seropositivos, reactivo, positivi, sieropositivo, sieropositivi, reattivo",
+    "soropositivo, soropositivos, reagente, reagentes",
+)
+_NEGATIVE = _set(
+    "neg, negative, negatives, seronegative, seronegatives, seroneg, non reactive, nonreactive, not reactive",
+    "susceptible, non immune, not immune, not detected, absent, negatif, negatifs, seronegatif, seronegatifs",
+    "non reactif, negativ, seronegativ, nicht reaktiv, negativo, negativos, negativa, negativas, seronegativo",
+    "seronegativos, no reactivo, negativi, sieronegativo, sieronegativi, non reattivo, soronegativo, soronegativos",
+    "nao reagente, nao reagentes",
+)
+EQUIVOCAL = _set(
+    "equivocal, equiv, eq, borderline, indeterminate, inconclusive, doubtful, grey zone, gray zone, equivoque, douteux",
+    "indetermine, grenzwertig, fraglich, dudoso, dudosos, equivoco, equivocos, indeterminado, indeterminados, dubbio",
+    "dubbi, indeterminato, inconclusivo, duvidoso",
+)
+POSITIVE_HEADERS, NEGATIVE_HEADERS = _POSITIVE | _set("npos, numpos"), _NEGATIVE | _set("nneg, numneg")
+TESTED_HEADERS = _set(
+    "n, tot, total, ntot, ntotal, tested, ntested, tests, samples, sampled, sample size, size, sera, examined, count",
+    "denominator, participants, subjects, individuals, people, persons, number, freq, frequency, testes, effectif",
+    "nombre, echantillons, getestet, getestete, untersucht, untersuchte, proben, anzahl, gesamt, insgesamt, muestras",
+    "analizados, examinados, evaluados, numero, testati, esaminati, campioni, totale, testados, amostras",
+)
+PREVALENCE_HEADERS = _set(
+    "%, prevalence, seroprevalence, prev, seroprev, proportion, prop, fraction, share, percent, percentage, pct, rate",
+    "positivity, seropositivity, pourcentage, taux, pravalenz, seropravalenz, anteil, prozent, prevalencia, tasa",
+    "seroprevalencia, porcentaje, prevalenza, sieroprevalenza, percentuale, soroprevalencia, porcentagem, taxa",
+)
+RESULT_HEADERS = _set(
+    "result, results, res, status, serostatus, serology, outcome, igg, antibody, antibodies, resultat, statut",
+    "serologie, ergebnis, befund, resultado, serologia, risultato, esito, sorologia",
+)
+LOWER_HEADERS = _set("lower, low, lo, min, from, start, debut, de, von, untere, desde, inferior, da, inferiore")
+UPPER_HEADERS = _set("upper, up, high, hi, max, to, end, fin, a, bis, obere, hasta, superior, ate, superiore")
+MIDDLE_HEADERS = _set("mid, midpoint, mean, median, moyen, mitte, medio, media")
+CONFIDENCE_HEADERS = _set("ci, cl, lcl, ucl, se, 95, ic, ki, lower, upper")
+POSITIVE_RESULTS, NEGATIVE_RESULTS = _POSITIVE | _set("+, ++, +++, +ve"), _NEGATIVE | _set("-ve")
+EQUIVOCAL_RESULTS = EQUIVOCAL | _set("+/-, +-, \u00b1")
+YES = _set("yes, y, true, t, p, oui, vrai, ja, wahr, si, verdadero, vero, sim, verdadeiro")
+NO = _set("no, n, false, f, non, faux, nein, falsch, falso, nao")
+NOT_DONE = UNKNOWN | _set(
+    "not done, not tested, untested, missing, non teste, non fait, nicht getestet, no realizado, non eseguito",
+    "nao realizado, nao testado",
+)
+AGE_UNITS = {word: days for word, days in DAYS_IN.items() if days >= 1} | _table(
+    {
+        DAYS_IN["month"]: "m, mo, mos, mth, mths, mon",
+        DAYS_IN["week"]: "w, wk, wks",
+        DAYS_IN["day"]: "d",
+        DAYS_IN["year"]: "y",
+    }
+)
+
+# Counts over time.
+DATE_HEADERS = _set("date, dates, datum, meldedatum, fecha, data, timestamp, datetime")
+US_WEEK_HEADERS = _set("mmwr, epiweek, epi week, epidemiological week, semana epidemiologica")  # from Sunday
+WEEK_HEADERS = (US_WEEK_HEADERS - {"mmwr"}) | _set(
+    "week, weeks, wk, isoweek, absweek, yearweek, weeknum, semaine, woche, kw, kalenderwoche, meldewoche, semana",
+    "settimana",
+)
+MONTH_HEADERS = _set("month, months, yearmonth, mois, monat, mes, mese")
+CALENDAR_YEAR_HEADERS = _set("year, yr, isoyear, epiyear, annee, an, jahr, meldejahr, ano, anio, anno")
+STEP_HEADERS = _set(
+    "day, days, time, step, period, biweek, fortnight, jour, jours, temps, periode, tag, tage, zeit, dia, dias, tiempo",
+    "periodo, giorno, giorni, tempo",
+)
+CASE_HEADERS = _set(
+    "cases, case, count, counts, incidence, confirmed, notifications, infections, cas, falle, faelle, fallzahl",
+    "anzahl, casos, casi, confirmados",
+)
+CUMULATIVE = _set(
+    "cum, cumul, cumulative, cumulated, cumsum, running total, to date, cumule, cumules, kumuliert, kumulativ",
+    "kumulierte, acumulado, acumulados, cumulativo, cumulativi, cumulati",
+)
+MONTH_NAMES = _table(  # in full: the first three letters or more stand for a name too
+    {
+        1: "january, janvier, januar, janner, enero, gennaio, janeiro",
+        2: "february, fevrier, februar, febrero, febbraio, fevereiro",
+        3: "march, mars, marz, maerz, mrz, marzo, marco",
+        4: "april, avril, abril, aprile",
+        5: "may, mai, mayo, maggio, maio",
+        6: "june, juin, juni, junio, giugno, junho",
+        7: "july, juillet, juli, julio, luglio, julho",
+        8: "august, aout, agosto",
+        9: "september, septembre, septiembre, setiembre, settembre, setembro",
+        10: "october, octobre, oktober, octubre, ottobre, outubro",
+        11: "november, novembre, noviembre, novembro",
+        12: "december, decembre, dezember, diciembre, dicembre, dezembro",
+    }
+)
+WEEKDAYS = _set(
+    "monday, tuesday, wednesday, thursday, friday, saturday, sunday, lundi, mardi, mercredi, jeudi, vendredi, samedi",
+    "dimanche, montag, dienstag, mittwoch, donnerstag, freitag, samstag, sonntag, lunes, martes, miercoles, jueves",
+    "viernes, sabado, domingo, lunedi, martedi, mercoledi, giovedi, venerdi, sabato, domenica, segunda, terca, quarta",
+    "quinta, sexta",
+)
+DATE_FILLERS = _set("st, nd, rd, th, er, o, \u00ba, of, de, del, di, feira")  # 22nd of January
+WEEK_MARKS = WEEK_HEADERS | _set("w, s, se, sem, cw, ew")  # 2020-W05

@@ -12,6 +12,7 @@ import typer
 from typer import Argument, Option
 
 import kermack as km
+from kermack.cli import data_flags
 from kermack.cli.options import AsJson, Edges, Frozen, Method, Order, Out, Plot, Rtol, Settings, Source, Step
 from kermack.cli.output import printable, strict_json, table, write_new
 from kermack.scenario.examples import DATA_FILES, EXAMPLES, example_path
@@ -215,9 +216,15 @@ def critical(
 @app.command()
 def inspect(
     file: Annotated[Path, Argument(metavar="FILE", help="A CSV, TSV, text or xlsx file.")],
-    kind: Annotated[str, Option("--as", metavar="KIND", help="contacts, population, rates or intervals.")],
+    kind: Annotated[
+        str, Option("--as", metavar="KIND", help="contacts, population, rates, intervals, serology or counts.")
+    ],
     column: Annotated[
-        list[str] | None, Option(metavar="HEADER", help="The column of values, or its number. Repeat it for a sum.")
+        list[str] | None,
+        Option(
+            metavar="HEADER",
+            help="The column of values, or its number. Repeat it for a sum, or for several series of counts.",
+        ),
     ] = None,
     where: Annotated[list[str] | None, Option(metavar="HEADER=VALUE", help="Keep these rows. Repeatable.")] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
@@ -229,6 +236,16 @@ def inspect(
     last_age: Annotated[float | None, Option(help="Where the last class of rates ends.")] = None,
     quantity: Annotated[str | None, Option(help="What a column of rates holds: rate, chance or survivors.")] = None,
     first_day: Annotated[float | None, Option(help="The day of an interval's first value.")] = None,
+    tested: data_flags.Tested = None,
+    age: data_flags.Age = None,
+    age_unit: data_flags.AgeUnit = None,
+    equivocal: data_flags.Equivocal = None,
+    time: data_flags.Time = None,
+    dayfirst: data_flags.DayFirst = None,
+    gaps: data_flags.Gaps = None,
+    repeats: data_flags.Repeats = None,
+    cumulative: data_flags.Cumulative = None,
+    negative: data_flags.Negative = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> int:
@@ -237,7 +254,10 @@ def inspect(
 
     of_file = {"column": column, "where": where, "sheet": sheet, "decimal": decimal, "encoding": encoding}
     of_kind = {"edges": edges, "transpose": transpose, "last_age": last_age, "quantity": quantity}
-    return inspection.inspect(file, kind, of_file | of_kind | {"first_day": first_day, "factor": factor}, plot, as_json)
+    of_sera = {"tested": tested, "age": age, "age_unit": age_unit, "equivocal": equivocal}
+    of_counts = {"time": time, "dayfirst": dayfirst, "gaps": gaps, "repeats": repeats, "cumulative": cumulative}
+    others = {"negative": negative, "first_day": first_day, "factor": factor}
+    return inspection.inspect(file, kind, of_file | of_kind | of_sera | of_counts | others, plot, as_json)
 
 
 @app.command()

@@ -16,10 +16,12 @@ from kermack._errors import ModelError, choice
 from kermack.cli import output, session
 from kermack.cli.options import age_edges, pairs
 from kermack.cli.output import Report, table
-from kermack.scenario.advice import advising, as_flags, is_position, respelt
+from kermack.scenario.advice import COLUMN_OPTIONS, TWO_WAY, advising, as_flags, is_position, respelt
 from kermack.tables.contacts import understand_contacts
+from kermack.tables.counts import understand_counts
 from kermack.tables.readers import understand_intervals, understand_population, understand_rates
 from kermack.tables.reading import Reading
+from kermack.tables.serology import understand_serology
 from kermack.tables.source import read_bytes
 
 _MOST_SHOWN = 30  # rows of a listing, beyond which its middle is left out; arbitrary
@@ -55,12 +57,14 @@ def inspect(file: Path, kind: str, given: Mapping[str, Any], plot: Path | None, 
 
 
 def _reader_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    options = {name: value for name, value in given.items() if value not in (None, []) and value is not False}
+    options = {name: value for name, value in given.items() if value not in (None, [])}
+    options = {name: value for name, value in options.items() if value is not False or name in TWO_WAY}
     if "where" in options:
         options["where"] = pairs("--where", options["where"])
-    if "column" in options:
-        columns = [int(text) if is_position(text) else _unquoted(text) for text in options["column"]]
-        options["column"] = columns[0] if len(columns) == 1 else columns
+    for name in options.keys() & COLUMN_OPTIONS:
+        texts = [options[name]] if isinstance(options[name], str) else options[name]
+        columns = [int(text) if is_position(text) else _unquoted(text) for text in texts]
+        options[name] = columns[0] if len(columns) == 1 else columns
     if "edges" in options:
         options["edges"] = age_edges(options["edges"])
     return options
@@ -160,9 +164,51 @@ def _intervals(kernel: "km.kernels.Tabulated") -> Description:
     return facts, listing, {"times": times, "values": values, "total": kernel.integral, "mean": kernel.mean}
 
 
+def _serology(sera: "km.Serology") -> Description:
+    pooled, positive, tested = sera.pooled(), sera.positive.sum(), sera.tested.sum()
+    ends = pooled.age if pooled.upper is None else pooled.upper
+    ages = [
+        f"{lo:g}" + ("" if hi == lo else "+" if hi == math.inf else f" to under {hi:g}")
+        for lo, hi in zip(pooled.age, ends, strict=True)
+    ]
+    rows = [
+        (age, f"{k:,.0f}", f"{n:,.0f}", f"{k / n:.3f}" if n else "")
+        for age, k, n in zip(ages, pooled.positive, pooled.tested, strict=True)
+    ]
+    kind = "exact ages" if sera.upper is None else "age bands"
+    facts = [
+        ("rows", f"{len(sera):,}, in {len(pooled):,} {kind} from {ages[0]} to {ages[-1]}"),
+        ("positive", f"{positive:,.0f} of {tested:,.0f} ({positive / tested:.1%})"),
+    ]
+    results = {"age": sera.age, "upper": sera.upper, "positive": sera.positive, "tested": sera.tested}
+    return facts, _listing(("age", "positive", "tested", "share"), rows), results
+
+
+def _counts(counts: "km.Counts") -> Description:
+    values, total = counts.values.reshape(len(counts), -1), float(np.nansum(counts.values))
+    dates = None if counts.dates is None else counts.dates.astype(str).tolist()
+    span = f", from {dates[0]} to {dates[-1]}" if dates else ""
+    facts = [
+        ("rows", f"{len(counts):,}{span}"),
+        ("unit of time", f"{counts.spacing:g} day{'s' * (counts.spacing != 1)}" if counts.spacing else "one row"),
+        ("series", f"{len(counts.groups):,}" if counts.groups else ""),
+        ("total", f"{total:,.0f}"),
+        ("missing", f"{np.isnan(values).sum():,}"),
+    ]
+    rows = [
+        (k + 1, *(dates or ())[k : k + 1], *("missing" if math.isnan(x) else f"{x:,.0f}" for x in row))
+        for k, row in enumerate(values[:, :_WIDEST_MATRIX].tolist())
+    ]
+    header = ("time", *(["date"] if dates else []), *(counts.groups[:_WIDEST_MATRIX] or ["count"]))
+    results = {"values": counts.values, "dates": dates, "groups": counts.groups, "spacing": counts.spacing}
+    return facts, _listing(header, rows), results | {"total": total}
+
+
 _KINDS: dict[str, tuple[Callable[..., Reading[Any]], Callable[[Any], Description]]] = {
     "contacts": (understand_contacts, _contacts),
     "population": (understand_population, _population),
     "rates": (understand_rates, _rates),
     "intervals": (understand_intervals, _intervals),
+    "serology": (understand_serology, _serology),
+    "counts": (understand_counts, _counts),
 }

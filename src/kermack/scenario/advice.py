@@ -12,6 +12,9 @@ from kermack._errors import ModelError, collecting, warn
 
 MOST_COLUMNS = 999  # on the command line a larger number is a header, such as a year
 _OPTIONS = "column|where|sheet|decimal|encoding|edges|transpose|first_day|last_age|quantity|factor"
+_OPTIONS += "|tested|age_unit|age|equivocal|time|dayfirst|gaps|repeats|cumulative|negative"
+COLUMN_OPTIONS = ("column", "tested", "age", "time")
+TWO_WAY = ("dayfirst", "cumulative")  # flags for which False is an answer, and not the default
 _TEXT = r""" "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' """
 _VALUE = rf""" {_TEXT} | \[(?:{_TEXT}|[^]"'])*\] | \{{(?:{_TEXT}|[^}}"'])*\}} | True | False
     | -?\d+(?:\.\d+)?(?:e[-+]?\d+)? """
@@ -37,14 +40,16 @@ def as_flags(option: str, value: Any) -> str:
     if value is None or value is True:
         return flag
     if value is False:
-        return f"no {flag}"
+        return f"--no-{option}" if option in TWO_WAY else f"no {flag}"
     if option == "edges" and isinstance(value, list):
         texts = [",".join(map(_toml, value))]
     elif isinstance(value, dict):
         texts = [f"{key}={_word(item)}" for key, item in value.items()]
     else:
         items = value if isinstance(value, list) else [value]
-        texts = [f'"{x}"' if option == "column" and isinstance(x, str) and is_position(x) else _word(x) for x in items]
+        texts = [
+            f'"{x}"' if option in COLUMN_OPTIONS and isinstance(x, str) and is_position(x) else _word(x) for x in items
+        ]
     # A bare point or comma would pass for the sentence's own.
     return " ".join(f"{flag} {repr(text) if text in ('.', ',') else shlex.quote(text)}" for text in texts)
 

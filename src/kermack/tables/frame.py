@@ -1,7 +1,7 @@
 """A table after its layout is known: its header and body, and its cells as numbers. Meaning starts from here."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Self
@@ -10,11 +10,12 @@ import numpy as np
 
 from kermack._checks import HUGE, Array
 from kermack._errors import ModelError, unknown, warn
+from kermack.tables.body import Body, find_body
 from kermack.tables.cells import Cell, LazyRows, Rows, without_garbage_collection
 from kermack.tables.layout import PassedOver, find_layout
 from kermack.tables.numbers import is_number, parse
 from kermack.tables.rows import is_labelled
-from kermack.tables.sheet import Remarks, read_sheet
+from kermack.tables.sheet import Remarks, Sheet, read_sheet
 from kermack.tables.source import Source
 
 __all__ = ["Frame", "PassedOver", "is_total", "key", "read_frame"]
@@ -203,7 +204,13 @@ class Frame:
             warn(f"{self.path}, row {first.row}, column {first.column}{more}: {remark}")
 
 
-def read_frame(source: Source, sheet: str | None, encoding: str | None, decimal: str | None) -> Frame:
+def read_frame(
+    source: Source,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    body_of: Callable[[Sheet], Body] = find_body,
+) -> Frame:
     """Take a file through the stages that need not know what it means: bytes, cells and layout."""
     for name, value in {"sheet": sheet, "encoding": encoding, "decimal": decimal}.items():
         if not isinstance(value, str | None):
@@ -212,7 +219,7 @@ def read_frame(source: Source, sheet: str | None, encoding: str | None, decimal:
         raise ModelError(f"decimal must be '.' or ',', not {decimal!r}")
     with without_garbage_collection():
         cells = read_sheet(source, sheet, encoding)
-        layout = find_layout(cells)
+        layout = find_layout(cells, body_of)
     return Frame(
         path=cells.name,
         header=layout.header,

@@ -6,7 +6,7 @@ hold a value gives a warning.
 
 import re
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kermack._errors import ModelError, warn
@@ -49,9 +49,9 @@ class _Top(NamedTuple):
     between: Lines  # units, and headings within the table
 
 
-def find_layout(sheet: Sheet) -> Layout:
+def find_layout(sheet: Sheet, body_of: Callable[[Sheet], Body] = find_body) -> Layout:
     _name_pandas_columns(sheet.lines)
-    extent = find_body(sheet)
+    extent = body_of(sheet)
     top = _split_top(sheet, extent)
     body, notes = sheet.lines[extent.first : extent.last + 1], sheet.lines[extent.last + 1 :]
     headers = [texts for _, texts in (*top.above, *top.header)] if top.header else []

@@ -9,6 +9,7 @@ from itertools import chain, islice, pairwise
 
 from kermack._errors import ModelError
 from kermack._labels import age_range
+from kermack.tables.dates import is_spelt_date
 from kermack.tables.numbers import is_number
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "0123456789.+-")}
@@ -97,8 +98,10 @@ def _score(lines: Lines, *, split: bool) -> tuple[int, bool, int] | None:
     rows = []
     for k, (_, cells) in enumerate(lines):
         digits = [text for text in map(clean, cells) if re.search(r"\d", text)]
-        if any(map(is_number, digits)):
-            rows.append((k, len(cells), sum(not is_number(text) and age_range(text) is None for text in digits)))
+        # A date such as 22 Jan 1978 is whole, and would otherwise speak for spaces.
+        others = [text for text in digits if not is_number(text) and not (split and is_spelt_date(text))]
+        if len(others) < len(digits):
+            rows.append((k, len(cells), sum(age_range(text) is None for text in others)))
     if not rows:
         return 0, False, 0
     width = max(statistics.multimode(count for _, count, _ in rows))
