@@ -23,6 +23,16 @@ TABLES = [
     b"15-19,1\n20-24,2\n",
     b"4 5 6\n4 5 6\n7\n 9\n1\n",
 ]
+RECORDS = [
+    b"age,pos,neg,n\n<6 months,1,2,3\n1-4,4,5,9\n5+,7,1,8\nTotal,12,8,20\n",
+    b"age_min;age_max;n;%\n0;4;8;12,5\n5;9;10;50\n10;;5;100\n",
+    b"id,age,result\n1,2.5,pos\n2,5,\n3,9,neg\n4,11,equivocal\n",
+    b"date,area,cases\n21/01/1978,a,1\n21/01/1978,b,5\n22/01/1978,a,\n22/01/1978,b,9\n",
+    b"year,week,cases\n2019,51,1\n2019,52,5\n2020,1,9\n",
+    b"week,cases\n51,1\n52,5\n1,9\n2,0\n",
+    b"month\tn\nNov 2019\t1\nDec 2019\t5\nJan 2020\t9\nTotal\t15\n",
+    b"area,1/21/20,1/22/20\na,1,5\nb,0,9\n",
+]
 PIECES = [bytes([c]) for c in b"\n\n,,;\t \"'0159.-+e%#=[]{}()a\0\xff"]
 PIECES += [
     b"1e999",
@@ -74,6 +84,22 @@ def test_tables(tmp_path, seed):
             with contextlib.suppress(km.ModelError):
                 found = reader(path)
                 assert np.isfinite(found.values if hasattr(found, "values") else found.mean).all()
+                read += 1
+    assert read
+
+
+@pytest.mark.parametrize("seed", range(len(RECORDS)))
+def test_surveys_and_series(tmp_path, seed):
+    rng, path, read = random.Random(seed), tmp_path / "table.csv", 0
+    for _ in range(ROUNDS):
+        path.write_bytes(damaged(rng.choice([RECORDS[seed]] * 3 + TABLES[seed:][:1]), rng))
+        with contextlib.suppress(km.ModelError):
+            sera = km.read_serology(path)
+            assert (np.isfinite(sera.age) & (sera.positive <= sera.tested)).all()
+            read += 1
+        for options in ({}, {"gaps": "zero", "cumulative": True, "negative": "zero", "dayfirst": True}):
+            with contextlib.suppress(km.ModelError):
+                assert 0 <= np.nansum(km.read_counts(path, **options).values) < np.inf
                 read += 1
     assert read
 

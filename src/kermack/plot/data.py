@@ -69,9 +69,9 @@ def time_axis(data: "km.Counts", ax: Axes | None) -> tuple[Axes, Array]:
     if data.dates is None:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return ax, data.times
-    locator = mdates.AutoDateLocator(minticks=min(len(data) - 1, 4) or 1, maxticks=9)
+    locator = mdates.AutoDateLocator(minticks=min(len(data) - 1, 4) or 1, maxticks=9)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     return ax, data.dates
 
 

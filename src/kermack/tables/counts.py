@@ -99,7 +99,7 @@ def understand_counts(
     values = np.column_stack([records.numbers_in(frame, frame.column(k), signed=True) for k in columns])
     kept, checked = records.check_totals(frame, [*times, *labels], values)
     frame, values = records.only(frame, kept), values[kept]
-    timeline = read_times(frame, times, dayfirst) if times else _in_order(frame, columns[0])
+    timeline = read_times(frame, times, dayfirst, labels) if times else _in_order(frame, columns[0])
     group = None if repeats else _group_column(frame, timeline, labels, others)
 
     headers = [records.header_of(frame, k) or f"column {k + 1}" for k in columns]
@@ -195,7 +195,7 @@ def _group_column(frame: Frame, timeline: Timeline, labels: Sequence[int], other
     rows: Sequence[int] = range(len(places))
     times = distinct(rows)
     # A column that numbers the rows tells them apart too, but its values do not come again.
-    sorting = [k for k in labels if 1 < len(set(frame.texts(k))) <= max(len(rows) / 2, len(rows) / times)]
+    sorting = [k for k in labels if 1 < len(set(frame.texts(k))) <= max((len(rows) + 1) / 2, len(rows) / times)]
     if times == len(rows):
         for k in sorting:
             if records.holds_labels(frame, k):

@@ -69,11 +69,6 @@ def read_date(text: str) -> Day | Week | None:
     return None
 
 
-def is_spelt_date(text: str) -> bool:
-    """Whether this is a date with spaces and words in it."""
-    return " " in text and any(map(str.isalpha, text)) and read_date(text) is not None
-
-
 def year_and_part(text: str) -> tuple[int, int] | None:
     """The two numbers of 2020-05, 5/2020 or 202005, of which only a header can say whether it is a week or a month."""
     match = re.fullmatch(r"(\d{4})[-/_. ]?(\d\d)|(\d{4})[-/_ ](\d)|(\d\d?)[-/. ](\d{4})", text, re.ASCII)

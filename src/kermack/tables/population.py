@@ -80,7 +80,7 @@ def understand_population(
 
 def read_by_group(path: Source, name: str, counts: bool, edges: ArrayLike | None = None, **options: Any) -> Population:
     """As `read_population`, for another quantity: of several columns, only one called `name` is taken unasked."""
-    frame = read_frame(path, *map(options.get, ("sheet", "encoding", "decimal")))
+    frame = read_frame(path, options.get("sheet"), options.get("encoding"), options.get("decimal"))
     sought = Sought(_LABELS, (), lambda header: key(header) == key(name), counts)
     pairs = without_totals(find_pairs(frame, options.get("column"), options.get("where"), sought), counts=counts)
     values = pairs.values(counts=counts)

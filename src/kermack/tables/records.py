@@ -152,8 +152,8 @@ def check_totals(frame: Frame, labels: Sequence[int], values: Array) -> tuple[Ar
     if totals.all():
         raise frame.error("there are only totals", frame.rows[0][0])
     patterns: dict[tuple[int, ...], list[int]] = {}
-    for row in np.flatnonzero(totals):
-        patterns.setdefault(tuple(j for j, column in enumerate(columns) if column[row]), []).append(int(row))
+    for row in np.flatnonzero(totals).tolist():
+        patterns.setdefault(tuple(j for j, column in enumerate(columns) if column[row]), []).append(row)
     for shared, rows in list(patterns.items())[:_MOST_PATTERNS]:
         classes: dict[tuple[str | None, ...], int] = {}
         keys = (tuple(columns[j][row] for j in shared) for row in range(len(totals)))

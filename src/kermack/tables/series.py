@@ -40,7 +40,7 @@ def arranged(
     places, members = timeline.places, np.array([groups[label] for label in labels])
     shape = (int(places.max()) + 1, len(groups))
     if math.prod(shape) * len(columns) > MAX_CELLS:
-        first, last = timeline.cells[places.argmin()], timeline.cells[places.argmax()]
+        first, last = timeline.cells[int(places.argmin())], timeline.cells[int(places.argmax())]
         raise frame.error(f"from {first.text!r} to {last.text!r} there would be over {MAX_CELLS:,} counts", last)
     rows = np.full(shape, -1)
     rows[places, members] = np.arange(len(values))

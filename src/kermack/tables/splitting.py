@@ -7,9 +7,10 @@ from collections.abc import Callable
 from functools import lru_cache
 from itertools import chain, islice, pairwise
 
+from kermack import _vocabulary as words
 from kermack._errors import ModelError
 from kermack._labels import age_range
-from kermack.tables.dates import is_spelt_date
+from kermack.tables.dates import read_date
 from kermack.tables.numbers import is_number
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "0123456789.+-")}
@@ -98,8 +99,7 @@ def _score(lines: Lines, *, split: bool) -> tuple[int, bool, int] | None:
     rows = []
     for k, (_, cells) in enumerate(lines):
         digits = [text for text in map(clean, cells) if re.search(r"\d", text)]
-        # A date such as 22 Jan 1978 is whole, and would otherwise speak for spaces.
-        others = [text for text in digits if not is_number(text) and not (split and is_spelt_date(text))]
+        others = [text for text in digits if not is_number(text) and not (split and _is_worded(text))]
         if len(others) < len(digits):
             rows.append((k, len(cells), sum(age_range(text) is None for text in others)))
     if not rows:
@@ -110,6 +110,13 @@ def _score(lines: Lines, *, split: bool) -> tuple[int, bool, int] | None:
         return None
     above = lines[body[0][0] - 1][1] if body[0][0] else []
     return len(body), len(above) == width > 1 and all(map(clean, above[1:])), -sum(broken for _, broken in body)
+
+
+def _is_worded(text: str) -> bool:
+    """Whether this is like "22 Jan 1978" or "6 months", whose numbers would otherwise speak for splitting at spaces."""
+    number, _, unit = text.rpartition(" ")
+    aged = age_range(number) is not None and words.fold(unit) in words.AGE_UNITS
+    return aged or (bool(number) and any(map(str.isalpha, text)) and read_date(text) is not None)
 
 
 def _is_one_column(path: object, lines: list[str], mark: str) -> bool:

@@ -195,7 +195,7 @@ def _each_person(frame: Frame, k: int, totals: Array) -> Array:
     inverted = _role_of(frame, k) == "negative"
     counts = np.full((len(texts), 3), math.nan)
     rows: dict[str, Sequence[float]] = {}
-    for row in np.flatnonzero(~totals):
+    for row in np.flatnonzero(~totals).tolist():
         text = texts[row]
         if text not in rows:
             result = _NEGATIVE if signs and words.fold(text) == "-" else result_of(text)

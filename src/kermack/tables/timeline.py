@@ -132,7 +132,8 @@ def _with_year(frame: Frame, k: int, years: list[int], parts: list[int]) -> list
     return [*years, months[0], k] if months else [k]
 
 
-def read_times(frame: Frame, columns: Sequence[int], dayfirst: bool | None) -> Timeline:
+def read_times(frame: Frame, columns: Sequence[int], dayfirst: bool | None, labels: Sequence[int]) -> Timeline:
+    """The times in these `columns`. Those of `labels` may show where another group begins."""
     k = columns[-1]
     cells = frame.column(k)
     texts = [_as_date(frame, columns, row) for row in frame.rows]
@@ -140,7 +141,7 @@ def read_times(frame: Frame, columns: Sequence[int], dayfirst: bool | None) -> T
         if looks.is_missing(cell.text):
             raise frame.error("the row has no date or time. Give it one, or remove the row", cell)
     if len(columns) == 1 and not any(read_date(text) for text in texts if not is_number(text)):
-        return _numbered(frame, k)
+        return _numbered(frame, k, labels)
     cells = [cell._replace(text=text) if len(columns) > 1 else cell for cell, text in zip(cells, texts, strict=True)]
     stamps = [None if is_number(text) else read_date(text) for text in texts]
     if any(isinstance(stamp, Week) for stamp in stamps):
@@ -237,7 +238,7 @@ def _days(frame: Frame, cells: Sequence[Cell], stamps: Sequence[object], first: 
     return fitting[order], "; ".join(notes)
 
 
-def _numbered(frame: Frame, k: int) -> Timeline:
+def _numbered(frame: Frame, k: int, labels: Sequence[int]) -> Timeline:
     cells = frame.column(k)
     plain = [cell._replace(text=str(_month(cell.text) or _number_of(cell.text))) for cell in cells]
     for cell in plain:
@@ -251,9 +252,14 @@ def _numbered(frame: Frame, k: int) -> Timeline:
     weekly = _says(frame, k, words.WEEK_HEADERS) or (mark is not None and mark[1] in words.WEEK_MARKS)
     period = 52 if weekly else 12 if _says(frame, k, words.MONTH_HEADERS) or _month(cells[0].text) else 0
     if period and times.min() >= 1 and times.max() <= period + weekly:
-        unwrapped = _unwrapped(times, period)
+        unwrapped = _unwrapped(times, period, [tuple(row[j].text for j in labels) for row in frame.rows])
         notes += ["the numbers begin again with a new year"] if (unwrapped != times).any() else []
         times = unwrapped
+    steps = np.diff(times)
+    turns = np.flatnonzero(np.abs(steps) != 1)
+    if len(turns) == 1 and len(set(times)) == len(times) > 3 and steps[turns[0]] * steps[turns[0] - 1] < 0:
+        # As the days of a month do, which sorting would garble.
+        raise frame.error("the numbers begin again. Number the rows on, or give full dates", cells[turns[0] + 1])
     first = cells[times.argmin()].text
     if (times % 1).any() and np.ptp(times) > 0:
         steps = (times - times.min()) / np.diff(np.unique(times)).min()
@@ -267,25 +273,28 @@ def _numbered(frame: Frame, k: int) -> Timeline:
     return Timeline(places, cells, notes=tuple(notes))
 
 
-def _unwrapped(times: Array, period: int) -> Array:
+def _unwrapped(times: Array, period: int, labels: Sequence[object]) -> Array:
     """Weeks or months counted on through each new year, in a file that runs either way.
 
-    A return to the first row's number is left alone if it is no step to a neighbour: there another group begins.
+    A return to the first row's number begins another group, if it is a jump or comes with new labels.
     """
     steps = np.diff(times)
-    backwards = (steps == -1).sum() > (steps == 1).sum()
-    ordered = times[::-1] if backwards else times
-    result, years = ordered.copy(), 0.0
+    way = -1 if (steps == -1).sum() > (steps == 1).sum() else 1
+    ordered, labels = times[::way], labels[::way]
+    result, years, seen = ordered.copy(), 0.0, {labels[0]}
+    grouped = 2 * len(set(labels)) <= len(labels)
     for k in range(1, len(ordered)):
         before, now = ordered[k - 1], ordered[k]
-        if now == ordered[0] != before and not (before >= period and now == 1) and now != before + 1:
+        follows = now == before + 1 or (before >= period and now == 1)
+        if now == ordered[0] != before and (not follows or (grouped and labels[k] not in seen)):
             years = 0.0
         elif before - now > period / 2:
             years += max(period, before)
         elif now - before > period / 2 and years:
             return times  # the rows are in no order
         result[k] += years
-    return result[::-1] if backwards else result
+        seen.add(labels[k])
+    return result[::way]
 
 
 def _even(frame: Frame, cells: Sequence[Cell], units: Array) -> tuple[Array, int]:

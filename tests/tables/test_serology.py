@@ -1,0 +1,192 @@
+"""Each expected value is read off the small table beside it."""
+
+import math
+from io import StringIO
+
+import numpy as np
+import pytest
+
+import kermack as km
+
+INF = math.inf
+
+
+def read(text, *args, **options):
+    return km.read_serology(StringIO(text.replace("|", "\n")), *args, **options)
+
+
+def counts(sera):
+    return list(zip(sera.positive.tolist(), sera.tested.tolist(), strict=True))
+
+
+def bands(sera):
+    return np.column_stack([sera.age, sera.age if sera.upper is None else sera.upper])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "age,pos,tot|2,3,16|7,9,12",
+        "Age,Negative,Positive|2,13,3|7,3,9",
+        "age,n,n_pos,n_neg,% positive,95% CI lower|2,16,3,13,18.8,4|7,12,9,3,75,43",
+        "age,seronegative,tested|2,13,16|7,3,12",
+        "age,No. tested,No. tested positive|2,16,3|7,12,9",
+        "age,IgG+,IgG-|2,3,13|7,9,3",
+        "age,n,prevalence|2,16,0.19|7,12,0.75",
+        "age,n,Seroprevalence (%)|2,16,18.8|7,12,75",
+        "age,n,positive|2,16,19%|7,12,75%",
+        "Âge;Positifs;Testés|2,0;3;16|7,0;9;12",
+        "Alter;Getestet;Positiv|2;16;3|7;12;9|Insgesamt;28;12",
+        "edad\tmuestras\tpositivos|2\t16\t3|7\t12\t9",
+        "età,positivi,negativi|2,3,13|7,9,3",
+        "idade,reagente,não reagente|2,3,13|7,9,3",
+        "Table 2: measles by age, 1988||age,pos,n|Total,12,28|2,3,16|7,9,12||Source: a survey, 1988",
+        '"","age","pos","tot"|"1",2,3,16|"2",7,9,12',
+        "age  pos  tot|2  3  16|7  9  12",
+    ],
+)
+def test_counts_by_age(text):
+    sera = read(text)
+    assert (sera.age.tolist(), sera.upper, counts(sera)) == ([2, 7], None, [(3, 16), (9, 12)])
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ("<1;1-4;50+", [(0, 1), (1, 5), (50, INF)]),
+        ("0-5;5-10;10-20", [(0, 5), (5, 10), (10, 20)]),
+        ("1-4;5;40-49;>49", [(1, 5), (5, 5), (40, 50), (50, INF)]),
+        ("<6 months;6-11 months;1-4 years", [(0, 0.5), (0.5, 1), (1, 5)]),
+        ("0-6m;6-12m;1-4", [(0, 0.5), (0.5, 1), (1, 5)]),
+        ("6-12 mois;1 à 4 ans;5 ans et plus", [(0.5, 1), (1, 5), (5, INF)]),
+        ("6 months - 4 years;5-9", [(0.5, 5), (5, 10)]),
+        ("9 months;2 years;3,5", [(0.75, 0.75), (2, 2), (3.5, 3.5)]),
+        ("0,5-1;1-5;5-10", [(0.5, 1), (1, 5), (5, 10)]),
+        ("5-9;0-4;5-9", [(5, 10), (0, 5), (5, 10)]),
+    ],
+)
+def test_bands(labels, expected):
+    sera = read("age;pos;n|" + "|".join(f"{label};1;2" for label in labels.split(";")))
+    assert bands(sera) == pytest.approx(np.array(expected))
+
+
+@pytest.mark.parametrize("header", ["age_min,age_max", "lower,upper", "Age from,Age to", "agemin,agemax", "von,bis"])
+@pytest.mark.parametrize("rows", ["1,4,1,2|5,9,1,2|10,,1,2", "1,5,1,2|5,10,1,2|10,Inf,1,2"])
+def test_limits_in_two_columns(header, rows):
+    assert bands(read(f"{header},pos,n|{rows}")).tolist() == [[1, 5], [5, 10], [10, INF]]
+
+
+@pytest.mark.parametrize(
+    "pair", ["1/0", "1.0/0.0", "pos/neg", "Yes/No", "TRUE/FALSE", "Reactive/Non-reactive", "+/-", "P/N", "oui/non"]
+)
+@pytest.mark.parametrize("ages", [("3", "5", "8"), ("1-4", "5-9", "5-9"), ("3 years", "5 years", "8 years")])
+def test_a_row_for_each_person(pair, ages):
+    yes, no = pair.split("/")
+    sera = read(f"age,sex,result|{ages[0]},F,|{ages[0]},M,{yes}|{ages[1]},F,{no}|{ages[2]},F,{yes}|{ages[2]},M,NA")
+    assert counts(sera) == [(1, 1), (0, 1), (1, 1)]
+    assert sera.age[1] == 5
+
+
+def test_results_with_their_frequencies():
+    assert counts(read("age,result,n|2,pos,3|2,neg,13|7,pos,9|7,neg,3").pooled()) == [(3, 16), (9, 12)]
+    assert counts(read("age,result,n|2,1,3|2,0,13|7,1,9|7,0,3").pooled()) == [(3, 16), (9, 12)]
+
+
+def test_yes_under_seronegative_is_negative():
+    assert counts(read("age,seronegative|2,yes|7,no")) == [(0, 1), (1, 1)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["age,result|2,pos|2,equivocal|2,neg|2,neg", "age,pos,equivocal,n|2,1,1,4", "age,pos,neg,borderline,n|2,1,2,1,3"],
+)
+def test_equivocal_results(text):
+    with pytest.warns(km.ModelWarning, match="1 of the results are equivocal, and left out"):
+        assert counts(read(text).pooled()) == [(1, 3)]
+    for option, expected in {"omit": (1, 3), "positive": (2, 4), "negative": (1, 4)}.items():
+        assert counts(read(text, equivocal=option).pooled()) == [expected]
+
+
+def test_totals_over_the_sexes_do_not_count_twice():
+    text = "age,sex,pos,n|2,M,1,5|2,F,2,6|2,Both,3,11|7,M,4,5|7,F,5,6|7,Both,9,11|All ages,Both,12,22"
+    assert counts(read(text)) == [(1, 5), (2, 6), (4, 5), (5, 6)]
+    assert counts(read(text, where={"sex": "Both"})) == [(3, 11), (9, 11)]
+    assert counts(read(text, where={"sex": ["F", "M"], "age": 7})) == [(4, 5), (5, 6)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "expected"),
+    [
+        ("age,mumps,rubella|2,0,1|7,1,1", 'from mumps, rubella.*column="mumps"', {"column": "mumps"}, [(0, 1), (1, 1)]),
+        ("age,m_pos,m_n,f_pos,f_n|2,1,5,2,6", 'column="m_pos"', {"column": "f_pos"}, [(2, 6)]),
+        (",Male,,Female,|age,pos,n,pos,n|2,1,5,2,6", 'column="Male pos"', {"column": "Female pos"}, [(2, 6)]),
+        ("age,y,n|2,3,16", 'column="y"', {"column": "y"}, [(3, 16)]),
+        ("age,pos,bled|2,3,16", 'tested="bled"', {"tested": "bled"}, [(3, 16)]),
+        ("age,pos,n,total|2,3,16,20", 'tested="n"', {"tested": "n"}, [(3, 16)]),
+        ("x,pos,n|2,3,16", 'age="x"', {"age": "x"}, [(3, 16)]),
+        ("2,3,16|7,9,12", "column=2", {"column": 2, "tested": 3}, [(3, 16), (9, 12)]),
+        ("age,titre,vaccinated,immune status|2,3.5,1,0|7,80,0,1", "column=", {"column": 4}, [(0, 1), (1, 1)]),
+        ("age,pos,n|240,3,16", 'age_unit="months"', {"age_unit": "months"}, [(3, 16)]),
+    ],
+)
+def test_the_advice_works(text, message, options, expected):
+    with pytest.raises(km.ModelError, match=message):
+        read(text)
+    assert counts(read(text, **options)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("age,pos,n|2,3,16|7,13,12", "row 3.*more positives than tests"),
+        ("age,pos,n|2,-3,16|7,9,12", "row 2.*negative"),
+        ("age,pos,n|2,3,16|7,0.75,12", "row 3.*not a whole number"),
+        ("age,pos,neg,n|2,3,13,16|7,9,2,12", r"row 3.*9 \+ 2, but 12"),
+        ("age,prevalence,n|2,0.22,16|7,0.75,12", "row 2.*no whole number"),
+        ("age,prevalence,n|2,0.22,1234", "row 2.*no whole number"),
+        ("age,prevalence|2,0.22|7,0.75", "how many were tested"),
+        ("age,result|2,pos|7,neg|8,maybe", "row 4.*not a result"),
+        ("age,result|2,1|7,2|8,2|9,1", "column="),
+        ("age,pos,n|<1,3,16|01-Apr,9,12", "row 3.*spreadsheet"),
+        ("age,pos,n|9-5,3,16", "row 2.*does not end after"),
+        ("age,pos,n|2,3,16|7,<5,12", "row 3.*not a number"),
+    ],
+)
+def test_refusals_name_the_row(text, message):
+    with pytest.raises(km.ModelError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("age,pos,n|1,,5|2,3,16|7,9,12|8,NA,NA", r"row 2 \(and 1 more\): a count is missing"),
+        ("age,pos,n|2,3,16|7,9,12|unknown,1,4|Total,13,32", "4 tested have no age"),
+        ("age,pos,n|2,3,16|7,9,12|Total,12,30", "total is"),
+        ("age,pos,n|0-9,3,16|5-9,9,12", "overlap"),
+        ("age,pos,n|0,3,16|1-4,9,12", "moment of birth"),
+        ("age (months),pos,n|6,3,16|18,9,12", "converted to years"),
+    ],
+)
+def test_warnings(text, message):
+    with pytest.warns(km.ModelWarning, match=message):
+        assert counts(read(text)) == [(3, 16), (9, 12)]
+
+
+def test_ages_in_months():
+    assert read("age_months,pos,n|6,3,16|18,9,12", age_unit="months").age.tolist() == [0.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "totals"),  # from the sources; varicella and New Haven by summing the files' columns
+    [
+        ("hav_bg_1964", None, (597, 850)),
+        ("rubella_uk_1986_1987", None, (2939, 4230)),
+        ("hbv_ru_1999", None, (223, 1000)),
+        ("measles_new_haven_serology", None, (264, 308)),
+        ("vzv_parvo_be_2001_2003", "VZVres", (2353, 2657)),
+    ],
+)
+def test_real_surveys(data, name, column, totals):
+    sera = km.read_serology(data / f"{name}.csv", column)
+    assert (sera.positive.sum(), sera.tested.sum()) == totals
