@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 import kermack as km
 from kermack.cli import data_flags
+from kermack.cli.fit_flags import fit
 from kermack.cli.options import AsJson, Edges, Frozen, Method, Order, Out, Plot, Rtol, Settings, Source, Step
 from kermack.cli.output import printable, strict_json, table, write_new
 from kermack.scenario.examples import DATA_FILES, EXAMPLES, example_path
@@ -211,6 +212,9 @@ def critical(
 ) -> int:
     """What does it take? The value of a parameter at a threshold."""
     return _ask("explore.critical", scenario, settings, as_json, vary=vary, of=of, step=step, frozen=frozen)
+
+
+app.command()(fit)
 
 
 @app.command()

@@ -29,6 +29,10 @@ Frozen = Annotated[
     float | None, Option(metavar="TIME", help="For a model that changes in time: keep the rates of this time for ever.")
 ]
 Edges = Annotated[str | None, Option(metavar="A,B,C", help="The lower limits of the table's age classes.")]
+Where = Annotated[list[str] | None, Option(metavar="HEADER=VALUE", help="Keep these rows. Repeatable.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Decimal = Annotated[str | None, Option(help="A point or a comma.")]
+Encoding = Annotated[str | None, Option(help="The code page, such as cp1251.")]
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:

@@ -16,6 +16,7 @@ from typing import IO, Any
 from kermack._errors import ModelError
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps")
+NOT_CSV = (".xlsx", ".xls", ".json", *FIGURE_FORMATS)
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Report:
     frame: Callable[[], Any] | None = None
     panels: Sequence[Callable[[Any], Any]] = field(default_factory=list)  # each draws on an Axes
     exit_code: int = 0
+    files: dict[Path, bytes] = field(default_factory=dict)  # to be written with the table and the figure
+    inputs: dict[str, Any] = field(default_factory=dict)  # for JSON, besides the scenario and the options
 
 
 def printable(text: object) -> str:
@@ -39,6 +42,11 @@ def _printable_character(character: str) -> str:
     if character.isprintable():
         return character
     return " " if character.isspace() else "?"
+
+
+def sentence(note: str) -> str:
+    """A note of the library, as a line of a report. It may begin with a name, so its first letter stays."""
+    return f"Note: {note.rstrip('.')}."
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
@@ -137,6 +145,13 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
         raise ModelError(f"cannot write {path}: permission denied")
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise ModelError(f"cannot write {path}: it is one of the inputs")
+
+
+def check_destinations(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
+    for k, path in enumerate(paths):
+        check_destination(path, inputs)
+        if any(path.resolve() == other.resolve() for other in paths[:k]):
+            raise ModelError(f"two outputs would both be written to {path}: give each a name of its own")
 
 
 @contextmanager

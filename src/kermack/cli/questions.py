@@ -20,7 +20,7 @@ def _report(scenario: "km.Scenario", question: str, options: dict[str, Any]) -> 
 
 def require_steady(scenario: "km.Scenario", command: str) -> None:
     """A periodic model has reproduction numbers as it is, but no equilibrium."""
-    if scenario.changing and (scenario.model.period is None or command in ("equilibrium", "stability")):
+    if scenario.changing and (scenario.model.period is None or command in ("equilibrium", "stability", "fit")):
         raise ModelError(
             f"{command} needs rates that stay the same, but these change in time: {', '.join(scenario.changing)}. "
             "Say which time you mean: --frozen TIME keeps the rates of that time for ever, without campaigns"

@@ -1,7 +1,7 @@
 """What every command on a scenario does: load it, ask one question, and print and save the answer."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from kermack.scenario.document import read_document
 from kermack.scenario.load import FROZEN, RUN, build_scenario
 
 FORMAT = 1  # of the JSON
+_WITH_OWN_BAR = ("sweep", "fit")
 
 
 def answer(
@@ -26,11 +27,12 @@ def answer(
     options: Mapping[str, Any],
     out: Path | None = None,
     plot: Path | None = None,
+    written: Collection[str] = (),
 ) -> int:
-    """Call `question(scenario, **options)`, and return the exit code."""
+    """Call `question(scenario, **options)`, and return the exit code. The options in `written` name further outputs."""
     command = question.__name__.replace("_", "-")
     check_figure_name(plot)
-    if out and (out.suffix.lower() in (".xlsx", ".xls", ".json", *output.FIGURE_FORMATS)):
+    if out and out.suffix.lower() in output.NOT_CSV:
         raise ModelError(f"--out writes CSV, so it cannot write {out}")
     piped = out is not None and output.is_stdout(out)
     if piped and as_json:
@@ -38,23 +40,24 @@ def answer(
     out = None if piped else out
     with printing_warnings() as warnings:
         scenario, chosen = _load(command, source, settings, options)
-        inputs = [*scenario.paths, *(x for x in chosen.values() if isinstance(x, Path))]
-        for path in filter(None, (out, plot)):
-            output.check_destination(path, inputs)
-        with bar("computing", False if command == "sweep" else None) as progress:  # a sweep has its own
+        inputs = [*scenario.paths, *(x for name, x in chosen.items() if isinstance(x, Path) and name not in written)]
+        output.check_destinations([path for path in (out, plot, *map(chosen.get, written)) if path], inputs)
+        with bar("computing", False if command in _WITH_OWN_BAR else None) as progress:
             token = listener.set(progress)
             try:
                 report = question(scenario, **chosen)
             finally:
                 listener.reset(token)
             save(report, scenario.title, out, plot)
+        if not as_json and sys.stdout.isatty():  # where one that the report repeats would be seen twice
+            warnings[:] = [message for message in warnings if output.sentence(message) not in report.lines]
     if piped and report.frame:
         sys.stdout.flush()
         output.write_csv(report.frame(), getattr(sys.stdout, "buffer", sys.stdout))
     if as_json:
-        print_json(command, scenario.inputs | {"options": chosen}, report, warnings)
+        print_json(command, scenario.inputs | {"options": chosen} | report.inputs, report, warnings)
     else:
-        saved = [f"Wrote {path}" for path in (out, plot if report.panels else None) if path]
+        saved = [f"Wrote {path}" for path in (out, plot if report.panels else None, *report.files) if path]
         lines = [scenario.title, ""] if scenario.title else []
         lines += report.lines
         if saved:
@@ -113,6 +116,8 @@ def save(report: Report, title: str, out: Path | None, plot: Path | None) -> Non
     if plot and not report.panels and not report.exit_code:
         raise ModelError("there is nothing to plot for this model")
     with ExitStack() as files:
+        for path, content in report.files.items():
+            files.enter_context(output.whole_file(path)).write(content)
         if out and report.frame:
             output.write_csv(report.frame(), files.enter_context(output.whole_file(out)))
         if plot and report.panels:

@@ -15,6 +15,7 @@ from kermack.scenario.document import Document, keyed, read_document
 from kermack.scenario.formula import names_in
 from kermack.scenario.kinds import KINDS, build_model, model_type, rescaled
 from kermack.scenario.scope import Convert, Scope, number, text, whole
+from kermack.scenario.values import kernel
 from kermack.scenario.variants import RunFromEndemic, Variant, start
 
 RUN: dict[str, Convert] = {
@@ -55,7 +56,7 @@ class Scenario:
         >>> round(load_scenario("sars").model_at(r0=2).reproduction_number(), 9)
         2.0
         """
-        return build_scenario(self._document, {**self._settings, **settings}).model
+        return changed(self, settings).model
 
     @property
     def settable(self) -> list[str]:
@@ -104,6 +105,16 @@ def load_scenario(source: str | os.PathLike[str], /, **settings: float | str) ->
     0.73293744
     """
     return build_scenario(read_document(source), settings)
+
+
+def changed(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
+    """With these further settings, in its [run] too."""
+    return build_scenario(scenario._document, {**scenario._settings, **settings})
+
+
+def kernel_in(scenario: Scenario, given: Any) -> Any:
+    """A kernel that is written as in a file, in plain numbers."""
+    return kernel(Scope(scenario._document, partial(_rebuilt, scenario._document, {})), given)
 
 
 def build_scenario(document: Document, settings: Mapping[str, Any]) -> Scenario:
