@@ -317,6 +317,7 @@ WEEK_HEADERS = (US_WEEK_HEADERS - {"mmwr"}) | _set(
 )
 MONTH_HEADERS = _set("month, months, yearmonth, mois, monat, mes, mese")
 CALENDAR_YEAR_HEADERS = _set("year, yr, isoyear, epiyear, annee, an, jahr, meldejahr, ano, anio, anno")
+DAY_NAMES = _set("day, days, jour, jours, tag, tage, dia, dias, giorno, giorni")
 STEP_HEADERS = _set(
     "day, days, time, step, period, biweek, fortnight, jour, jours, temps, periode, tag, tage, zeit, dia, dias, tiempo",
     "periodo, giorno, giorni, tempo",

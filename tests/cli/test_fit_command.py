@@ -78,7 +78,9 @@ def test_a_survey_gives_back_its_truth_and_the_saved_scenario_is_the_fitted_mode
     r0 = again.model.reproduction_number()
     assert results["measures"]["R0"] == pytest.approx(r0, rel=1e-9)
     # R0 is proportional to q.
-    assert results["intervals"]["R0"] == pytest.approx(np.multiply(results["intervals"]["q"], r0 / again.parameters["q"]))
+    assert results["intervals"]["R0"] == pytest.approx(
+        np.multiply(results["intervals"]["q"], r0 / again.parameters["q"])
+    )
     assert (found["version"], found["method"]["level"]) == (km.__version__, 0.95)
     assert "synthetic-survey.csv" in found["inputs"]["files"]
     points = run("sweep out/new.toml --samples d.csv --measure R0 --jobs 1 --json")["results"]["points"]

@@ -88,8 +88,8 @@ def spacing_of(days: float | None, time_unit: str, given: float | None) -> float
         return days / unit if given is None else given
     if given is None and days:
         warn(
-            f"each count covers {days:g} day{'s' * (days != 1)}, which is taken as the model's unit of time. If that is "
-            'right, give --spacing 1; if not, give the scenario a time_unit, such as "days" or "weeks"'
+            f"each count covers {days:g} day{'s' * (days != 1)}, which is taken as the model's unit of time. If that "
+            'is right, give --spacing 1; if not, give the scenario a time_unit, such as "days" or "weeks"'
         )
     elif given is None:
         one = f"one {time_unit.removesuffix('s')}" if unit else "one unit of the model's time"

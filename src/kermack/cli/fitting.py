@@ -39,7 +39,7 @@ _ADVICE = {
     r"sera\.between\(([^,]+), ([^)]+)\)": r"--ages \1:\2",
     r"groups= in Counts": "--groups",
     r"\bfixed=": "--set",
-    r"\b(observe|noise|delay|reporting|spacing|points|level)=(?![\d.]+:)": r"--\1 ",
+    r"(?<!--vary )\b(observe|noise|delay|reporting|spacing|points|level)=": r"--\1 ",
 }
 
 
@@ -194,7 +194,7 @@ def _frame(fitted: "km.Fit", spacing: float | None) -> Any:
 def _scenario_text(
     scenario: "km.Scenario", fitted: "km.Fit", varied: list[str], data: Path, path: Path, notes: list[str]
 ) -> str:
-    heading = [f"Fitted to {data.name} by kermack {km.__version__}: {', '.join(varied) or 'no parameter of this file'}."]
+    heading = [f"Fitted to {data.name} by kermack {km.__version__}: {', '.join(varied) or 'none of its values'}."]
     if others := [f"{name} = {value:.6g}" for name, value in fitted.estimates.items() if name not in varied]:
         heading.append(f"Fitted too, but no part of the model: {', '.join(others)}.")
     if FROZEN in (settings := scenario.inputs["set"]) and FROZEN not in scenario.parameters:

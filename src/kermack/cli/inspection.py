@@ -35,7 +35,7 @@ Description = tuple[Facts, list[str], dict[str, Any]]  # the summary, the listin
 def inspect(file: Path, kind: str, given: Mapping[str, Any], plot: Path | None, as_json: bool) -> int:
     """Read `file` as that `kind` of table with the `given` flags, and print what was understood."""
     understand, describe = _KINDS[choice("kind of table", kind, _KINDS)]
-    options = _reader_options(given)
+    options = reader_options(given)
     for name in options:
         if name not in signature(understand).parameters:
             raise ModelError(f"{as_flags(name, None)} has no effect on --as {kind}")
@@ -56,7 +56,7 @@ def inspect(file: Path, kind: str, given: Mapping[str, Any], plot: Path | None, 
     return 0
 
 
-def _reader_options(given: Mapping[str, Any]) -> dict[str, Any]:
+def reader_options(given: Mapping[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value not in (None, [])}
     options = {name: value for name, value in options.items() if value is not False or name in TWO_WAY}
     if "where" in options:

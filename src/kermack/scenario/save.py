@@ -73,8 +73,8 @@ def _moved_files(given: Any, place: Place, document: Document, folder: Path) -> 
         for key, item in given.items() if isinstance(given, dict) else enumerate(given):
             yield from _moved_files(item, (*place, key), document, folder)
     elif place[-1] == "file" and given in document.files and not os.path.isabs(os.path.expanduser(given)):
+        file = document.locate(given)
         if folder.resolve() != document.path.parent.resolve():
-            file = document.locate(given)
             yield place, _path_from(folder.resolve(), file.parent.resolve() / file.name)
 
 

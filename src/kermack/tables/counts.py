@@ -115,7 +115,7 @@ def understand_counts(
     taken = f"{', '.join(headers)}, by {records.listed(frame, times) or 'row'}"
     taken += "" if group is None else f", for each {records.listed(frame, [group])}"
     notes += [*checked, *timeline.notes, *series.notes, *changes, *records.unused(frame, {*times, *columns, group})]
-    return Reading(counts, frame.path, taken, notes=tuple(notes), passed_over=frame.passed_over)
+    return Reading(counts, frame.path, taken, notes=tuple(notes), passed_over=frame.passed_over, days=timeline.days)
 
 
 def _with_dates_down(frame: Frame) -> Frame:

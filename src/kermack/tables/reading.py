@@ -16,3 +16,4 @@ class Reading(Generic[T]):
     orientation: str = ""  # of contacts: which axis is the participant, and how that is known
     notes: tuple[str, ...] = ()  # a stated unit, a conversion, a total that was checked, rows left out by where=
     passed_over: tuple[PassedOver, ...] = ()
+    days: float | None = None  # of counts without dates: how long each is, if the times are named days, weeks or months

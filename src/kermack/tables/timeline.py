@@ -24,6 +24,7 @@ _SAMPLE = 200  # rows that show what a column holds; arbitrary
 _EXCEL_EPOCH, _EXCEL_DAYS = date(1899, 12, 30), range(10_000, 80_000)  # the years 1927 to 2118
 _NUMBERED = re.compile(r"([^\W\d]+)[ ._-]*(\d{1,6})")  # W05, Day 3
 _STEP_WORDS = TIME_HEADERS | words.WEEK_MARKS | words.DAY_SYMBOLS
+_DAYS_IN = {1: words.DAY_NAMES, 7: words.WEEK_HEADERS, 365.25 / 12: words.MONTH_HEADERS}
 _LATEST = 1e12  # of numbered times, which must stay exact in a double when scaled
 _FINEST = 1e-6  # of a step, to which fractional times are compared; arbitrary
 
@@ -36,6 +37,7 @@ class Timeline:
     step: int = 1  # in days or months
     monthly: bool = False
     notes: tuple[str, ...] = ()
+    days: float | None = None  # in a step of numbered times, if their unit is named
 
     def dates(self, count: int) -> Array | None:
         if self.start is None:
@@ -270,7 +272,9 @@ def _numbered(frame: Frame, k: int, labels: Sequence[int]) -> Timeline:
         places, step = _even(frame, cells, times.astype(np.int64))
     if times.min() != 1 or step != 1:
         notes.append(f"the model's time 1 is the file's {first}, and its unit is {step:g} of the file's")
-    return Timeline(places, cells, notes=tuple(notes))
+    name = f"{frame.name(k)} {mark[1] if mark else ''}"
+    units = [days for days, entries in _DAYS_IN.items() if words.mentions(name, entries)]
+    return Timeline(places, cells, notes=tuple(notes), days=float(step * units[0]) if len(units) == 1 else None)
 
 
 def _unwrapped(times: Array, period: int, labels: Sequence[object]) -> Array:

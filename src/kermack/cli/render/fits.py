@@ -31,7 +31,9 @@ def heading(fitted: "km.Fit", file: Path, taken: str, spacing: float | None, tim
     return table(("", ""), facts)
 
 
-def estimates(fitted: "km.Fit", values: Mapping[str, float], limits: Limits, level: float, notes: list[str]) -> list[str]:
+def estimates(
+    fitted: "km.Fit", values: Mapping[str, float], limits: Limits, level: float, notes: list[str]
+) -> list[str]:
     rows = [
         (name, f"{value:.5g}", "{:.5g} to {:.5g}".format(*limits[name]) if limits else "")
         for name, value in values.items()
