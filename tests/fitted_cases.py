@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 import kermack as km
-from kermack.core.data import Counts, Serology
 
 NIAMEY_STAGES, NIAMEY_RATE = 4, 4 / (12 / 7)  # a mean of 12 days, in weeks
 NIAMEY_BOUNDS = {"r0": (1, 5), "population": (5e3, 1e6), "infected": (0.1, 100)}
@@ -16,7 +15,7 @@ def measles(r0, population, infected):
 
 
 def niamey(folder):
-    counts = Counts(pd.read_csv(folder / "measles_niamey_2003.csv")["tot_cases"].to_numpy())
+    counts = km.Counts(pd.read_csv(folder / "measles_niamey_2003.csv")["tot_cases"].to_numpy())
     return {"model_at": measles, "data": counts, "bounds": NIAMEY_BOUNDS, "noise": "negative-binomial"}
 
 
@@ -26,7 +25,7 @@ def influenza(r0, recovery, infected):
 
 
 def school(folder):
-    counts = Counts(pd.read_csv(folder / "flu1978_school.csv")["in_bed"].to_numpy())
+    counts = km.Counts(pd.read_csv(folder / "flu1978_school.csv")["in_bed"].to_numpy())
     bounds = {"r0": (1, 10), "recovery": (0.1, 2), "infected": (0.01, 10)}
     return {"model_at": influenza, "data": counts, "bounds": bounds, "observe": "prevalence"}
 
@@ -44,5 +43,5 @@ def varicella(folder):
         compartments = ["maternal", "susceptible", "infectious", "recovered"]
         return km.CompartmentModel(80, compartments, ["infectious"], processes, births=9_943_749 / 80)
 
-    sera = Serology(rows["age"], rows["VZVres"], 1)
+    sera = km.Serology(rows["age"], rows["VZVres"], 1)
     return {"model_at": model_at, "data": sera, "bounds": {"q": (0.01, 1)}, "observe": ["infectious", "recovered"]}

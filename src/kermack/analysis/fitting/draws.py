@@ -90,7 +90,7 @@ def _about(estimate: Estimate, flat: Space, u: Array) -> multivariate_t:
 
 def _on_a_line(estimate: Estimate, flat: Space, shares: Array, report: Callable[[int, int], None]) -> Array:
     """The inverse of the distribution function."""
-    space, profiles = estimate.objective.problem.space, Profiles(estimate, _NEARLY_ALL, lambda: None)
+    space, profiles = estimate.objective.problem.space, Profiles(estimate, _NEARLY_ALL)
     low, high = (limit.t for limit in profiles.parameter_limits(0))
     grids = [np.linspace(low, high, _NODES)]
     if len(profiles.peaks) > 1:  # each may be narrow beside the distance between them

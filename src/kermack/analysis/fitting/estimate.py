@@ -39,8 +39,11 @@ class Estimate:
 
     @cached_property
     def covariance(self) -> Array:
+        return self.covariance_of(self.objective.free)
+
+    def covariance_of(self, free: Array) -> Array:
         """The inverse of Fisher's information in the cube. It is large, but finite, along what the data leave open."""
-        information = self.slopes.T @ self.slopes
+        information = self.slopes[:, free].T @ self.slopes[:, free]
         return np.linalg.inv(information + np.diag(_SINGULAR**2 * np.diag(information) + _NO_EFFECT**2))
 
     def check(self) -> None:

@@ -69,7 +69,7 @@ def fit(
 
     >>> import kermack as km
     >>> def model_at(r0):
-    ...     return km.AgeOfInfection(r0 * km.kernels.Exponential(1), population=1000, infected=5)
+    ...     return km.AgeOfInfection(km.kernels.Exponential(1), population=1000, infected=5).scaled_to(r0)
     >>> found = km.fit(model_at, km.Counts([17, 44, 98, 165, 176, 125, 77, 40]), {"r0": (1, 5)})
     >>> round(found.estimates["r0"], 2), [round(x, 2) for x in found.interval("r0")]
     (2.0, [1.9, 2.1])

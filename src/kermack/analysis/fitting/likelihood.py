@@ -18,6 +18,7 @@ from kermack._checks import EPS, Array
 LEAST_MEAN = 1e-100  # far below any real chance, and its square is still a double
 SIZES = (1e-4, math.inf)  # below the first, nearly every count would be 0
 _POISSON_BEYOND = 1e6  # a size this many times the largest count adds a millionth to its variance
+_UNSEEN = 0.01  # expected cases in all the data, whose information would never be missed; arbitrary
 _SERIES_FROM = 100.0  # where two terms of Stirling's series are good to 1e-13
 _SIZES_TRIED = 24  # about two a decade: the likelihood of the size can have several maxima
 
@@ -49,6 +50,10 @@ class Likelihood(ABC):
     def impossible(self, mean: Array) -> Array:
         """Which data could not have been seen, had their means not been floored."""
 
+    @abstractmethod
+    def least_variance(self) -> Array:
+        """Fisher's information is infinite at a mean of 0, but a count of 0 adds no curvature: this caps it."""
+
     def best_size(self, mean: Array, limits: tuple[float, float]) -> float:
         return math.inf
 
@@ -76,6 +81,9 @@ class Binomial(Likelihood):
 
     def variance(self, mean: Array, size: float) -> Array:
         return mean * (1 - mean) / self.tested
+
+    def least_variance(self) -> Array:
+        return (self.positive * self.negative == 0) * _UNSEEN / len(self.tested) / self.tested**2
 
     def impossible(self, mean: Array) -> Array:
         return ((mean <= LEAST_MEAN) & (self.positive > 0)) | ((mean >= 1 - EPS) & (self.negative > 0))
@@ -105,6 +113,9 @@ class NegativeBinomial(Likelihood):
 
     def variance(self, mean: Array, size: float) -> Array:
         return mean * (1 + mean / size)
+
+    def least_variance(self) -> Array:
+        return np.asarray((self.observed == 0) * _UNSEEN / len(self.observed))
 
     def impossible(self, mean: Array) -> Array:
         return (mean <= LEAST_MEAN) & (self.observed > 0)

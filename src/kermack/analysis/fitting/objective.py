@@ -163,9 +163,10 @@ class Objective:
     def linearised(self, point: Point) -> tuple[Array, Array]:
         """Pearson's residuals r and a matrix J: the loss has gradient 2 J'r, and J'J is Fisher's information."""
         likelihood = self.problem.likelihood
-        spread = np.sqrt(np.append(likelihood.variance(point.mean, point.size), 1))
-        residuals = np.append(point.mean - likelihood.observed, point.pull)
-        return residuals / spread, self.slopes(point) / spread[:, None]
+        variance = likelihood.variance(point.mean, point.size)
+        spread = np.sqrt(np.append(np.maximum(variance, likelihood.least_variance()), 1))
+        scores = np.append((point.mean - likelihood.observed) / variance, point.pull)
+        return scores * spread, self.slopes(point) / spread[:, None]
 
     def _values(self, u: Array) -> Array | Failure:
         means, likelihood = self.problem.means(u, self.rtol), self.problem.likelihood

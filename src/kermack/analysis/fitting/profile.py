@@ -10,7 +10,7 @@ Invariant: a limit is a crossing of the quantile, or comes with a note that says
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack.analysis.fitting.estimate import Estimate
-from kermack.analysis.fitting.objective import Failure, Objective, Point, differences
+from kermack.analysis.fitting.objective import Failure, Objective, Point, Pull, differences
 from kermack.analysis.fitting.search import NEGLIGIBLE, settle
 
 _CLOSE = 2e-3  # standard errors from the limit, from where a last secant leaves an error of about its square
@@ -27,8 +27,9 @@ _INNER = 1e-5  # the gain left to each inner search
 _NARROW = 1e-6  # a bracket this small, against the way that it has come, holds a jump or the edge of a failure
 _GROWTH = 3.0  # of a step outwards, at most; arbitrary
 _FIRST_STEP = 0.2  # of the cube, at most; arbitrary
-_MOST_POINTS = 80  # arbitrary
-_STIFFNESS = 3.0  # of the pull on a measure, against the data's: a softer one would skip where the profile is concave
+_MOST_POINTS = 200  # arbitrary
+# Of the pull on a measure, against the data's. The softer is quicker, but may skip where the profile is concave.
+_STIFFNESSES = (3.0, 100.0)
 _FARTHEST = 1e6  # first steps, beyond which a target can move its measure no more; arbitrary
 _SIZE_STEP = 0.5  # e-folds; arbitrary
 _POISSON = 1e15  # a size that stands for infinity
@@ -51,19 +52,23 @@ _AT_BOUND = "it reaches the bounds"
 class Profiles:
     """The intervals of one fit at one level."""
 
-    def __init__(self, estimate: Estimate, level: float, report: Callable[[], None]) -> None:
+    def __init__(self, estimate: Estimate, level: float) -> None:
         self.estimate, self.objective, self.best = estimate, estimate.objective, estimate.best
-        self.space, self.level, self.report = self.objective.problem.space, level, report
+        self.space, self.level = self.objective.problem.space, level
+        self.report: Callable[[], None] | None = None
+        self._limits: dict[int, list[Limit]] = {}
         self.root = float(ndtri((1 + level) / 2))
         self.peaks = [self.best, *(x for x in estimate.rivals if x.loss < self.best.loss + self.root**2)]
 
-    def of_parameter(self, name: str, line: list[Limit] | None) -> Interval:
+    def of_parameter(self, name: str) -> Interval:
         k = self.space.names.index(name)
-        limits = line or self.parameter_limits(k)
+        limits = self.parameter_limits(k)
         low, high = (float(self.space.values(np.full(len(self.best.u), limit.t))[k]) for limit in limits)
         return (low, high), self._notes(name, limits, (low, high))
 
     def parameter_limits(self, k: int) -> list[Limit]:
+        if k in self._limits:
+            return self._limits[k]
         held, covariance = self.objective.holding(k), self.estimate.covariance
         step = min(self.root * math.sqrt(covariance[k, k]), _FIRST_STEP)
 
@@ -74,6 +79,7 @@ class Profiles:
         for side, end in ((-1, 0.0), (1, 1.0)):
             peak = max(self.peaks, key=lambda point: side * point.u[k])
             limits.append(self._walk(path, Limit(peak.u[k], peak), side * step, end, covariance[k] / covariance[k, k]))
+        self._limits[k] = limits
         return limits
 
     def of_size(self) -> Interval:
@@ -91,8 +97,7 @@ class Profiles:
         low, high = (x if y.t in ends else math.exp(y.t) for x, y in zip((least, most), limits, strict=True))
         return (low, high), self._notes("size", limits, (low, high))
 
-    def of_measure(self, name: str, measure: Callable[[Array], float | Failure], line: list[Limit] | None) -> Interval:
-        """With one parameter, `line` holds its limits."""
+    def of_measure(self, name: str, measure: Callable[[Array], float | Failure]) -> Interval:
         remembered = cache(lambda u: measure(np.array(u)))
 
         def value(u: Array) -> float:
@@ -100,8 +105,8 @@ class Profiles:
                 raise ModelError(f"{name} has no value at {self.space.describe(u)}: {measured.reason}")
             return float(measured)
 
-        if line:
-            return self._image(name, value, line)
+        if len(self.space.names) == 1:
+            return self._image(name, value, self.parameter_limits(0))
         centre = value(self.best.u)
         gradient = differences(measure, self.best.u, np.array([centre]), self.objective.free, self.space)[0]
         # The cube's own width limits the spread along what the data leave open.
@@ -114,22 +119,39 @@ class Profiles:
             if not spread:
                 return (centre, centre), []
 
-        def path(t: float, guess: Array) -> Point:
+        def standardised(u: Array) -> float | Failure:
+            measured = remembered(tuple(u))
+            return measured if isinstance(measured, Failure) else (measured - centre) / spread
+
+        limits = []
+        for side in (-1, 1):
+            peak = max(self.peaks, key=lambda point: side * value(point.u))
+            start = Limit((value(peak.u) - centre) / spread, peak)
+            limit = self._pulled(standardised, start, side, covariance @ gradient / spread)
+            is_near = abs(value(limit.point.u) - centre) < _FARTHEST / 10 * spread
+            if limit.stop == _AT_BOUND and is_near and not self.estimate.on_bounds(limit.point):
+                limit = replace(limit, stop="")  # the measure itself turns there
+            limits.append(limit)
+        low, high = (value(limit.point.u) for limit in limits)
+        return (low, high), self._notes(name, limits, (low, high))
+
+    def _pulled(self, measure: Pull, start: Limit, side: int, tangent: Array) -> Limit:
+        """One limit of a measure that is in standard errors from its estimate."""
+
+        def path(stiffness: float, t: float, guess: Array) -> Point:
             def pull(u: Array) -> float | Failure:
-                measured = remembered(tuple(u))
-                return measured if isinstance(measured, Failure) else _STIFFNESS * ((measured - centre) / spread - t)
+                measured = measure(u)
+                return measured if isinstance(measured, Failure) else stiffness * (measured - t)
 
             point = self._least(replace(self.objective, pull=pull), guess)
             return point if point.failure else self.objective.at(point.u)
 
-        limits, values = [], []
-        for side in (-1, 1):
-            peak = max(self.peaks, key=lambda point: side * value(point.u))
-            start, step = Limit((value(peak.u) - centre) / spread, peak), side * self.root * (1 + _STIFFNESS**-2)
-            tangent = covariance @ gradient / spread / (1 + _STIFFNESS**-2)
-            limits.append(self._walk(path, start, step, side * _FARTHEST, tangent))
-            values.append(value(limits[-1].point.u))
-        return (values[0], values[1]), self._notes(name, limits, (values[0], values[1]))
+        for stiffness in _STIFFNESSES:
+            lag = 1 + stiffness**-2  # of the measure behind its target
+            limit = self._walk(partial(path, stiffness), start, side * self.root * lag, side * _FARTHEST, tangent / lag)
+            if limit.stop or self._rise(limit.point) > self.root - 10 * _CLOSE:
+                return limit
+        return replace(limit, stop="the measure or the likelihood jumps there")
 
     def _image(self, name: str, value: Callable[[Array], float], line: list[Limit]) -> Interval:
         """The range of a measure over the interval of the only parameter."""
@@ -168,7 +190,8 @@ class Profiles:
             if inside.t == end:
                 return replace(inside, stop=_AT_BOUND)
             t = min(t, end) if step > 0 else max(t, end)
-            self.report()
+            if self.report:
+                self.report()
             here = Limit(t, self._follow(path, inside, t, tangent))
             rise, before = self._rise(here.point), self._rise(last.point)
             if rise < self.root:
@@ -185,8 +208,12 @@ class Profiles:
                 farthest = start.t + _GROWTH * (t - start.t)
                 t = secant if (farthest - secant) * step > 0 else farthest
             elif abs(outside.t - inside.t) <= _NARROW * max(abs(inside.t - start.t), abs(step)):
-                failure = outside.point.failure
-                return replace(inside, stop=failure and f"the model fails beyond it: {failure}")
+                # The search that put it outside may only have started badly.
+                again = path(outside.t, inside.point.u)
+                if self._rise(again) >= self.root:
+                    return replace(inside, stop=again.failure and f"the model fails beyond it: {again.failure}")
+                inside = last = Limit(outside.t, again)
+                outside, t = None, inside.t + step / _GROWTH
             else:
                 # Every fourth step halves the bracket, so that a jump cannot hold the secants up.
                 is_between = (secant - inside.t) * (outside.t - secant) > 0 and count % 4 != 3

@@ -1,24 +1,22 @@
 """What a fit returns."""
 
-import math
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
 
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, unknown, warn
 from kermack._lazy import plots
 from kermack._progress import bar
+from kermack.analysis.fitting.band import band
 from kermack.analysis.fitting.estimate import Estimate
-from kermack.analysis.fitting.objective import REPORTING, Failure, Problem, attempt, differences
-from kermack.analysis.fitting.profile import Interval, Limit, Profiles
+from kermack.analysis.fitting.objective import FINE, REPORTING, Failure, Problem, attempt
+from kermack.analysis.fitting.profile import Interval, Profiles
 from kermack.analysis.sweep import MAX_POINTS
 from kermack.core.contract import Model, UpperBound
 from kermack.core.data import Counts, Serology
@@ -58,7 +56,7 @@ class Fit:
     _passed: tuple[str, ...]  # the parameters that `model_at` takes
     _progress: bool | None
     _intervals: dict[tuple[Any, float], Interval] = field(default_factory=dict)
-    _lines: dict[float, list[Limit]] = field(default_factory=dict)
+    _by_level: dict[float, Profiles] = field(default_factory=dict)
 
     @property
     def aic(self) -> float:
@@ -89,9 +87,13 @@ class Fit:
         level = _level(level)
         measure = None if isinstance(name, str) and name in self.estimates else self._measure(name)
         if (name, level) not in self._intervals:
-            label = name if isinstance(name, str) else getattr(name, "__name__", "the function").strip("<>")
-            with self._bar(f"profiling {label}") as report:
-                self._intervals[name, level] = self._profile(Profiles(self._estimate, level, report), label, measure)
+            label = (
+                name
+                if isinstance(name, str)
+                else getattr(name, "__name__", "the function").replace("<lambda>", "the function")
+            )
+            with self._profiles(level, f"profiling {label}") as profiles:
+                self._intervals[name, level] = self._profile(profiles, label, measure)
         limits, notes = self._intervals[name, level]
         for note in notes:
             warn(note)
@@ -116,23 +118,20 @@ class Fit:
         return self._problem.means_for(self._survey(ages), self._estimate.best.u).reshape(np.shape(ages))
 
     def band(self, level: float = 0.95, ages: Any = None) -> tuple[Array, Array]:
-        """Pointwise limits of `curve(ages)`, by the delta method on the log of a mean or the logit of a chance.
+        """Pointwise limits of `curve(ages)`: by the delta method, or from the profile of a lone or bounded parameter.
 
         They show the uncertainty of the curve. The data scatter more widely.
         """
-        problem, estimate, root = self._problem, self._estimate, ndtri((1 + _level(level)) / 2)
-        data, curve = self.data if ages is None else self._survey(ages), self.curve(ages)
-        link, inverse = (logit, expit) if isinstance(data, Serology) else (np.log, np.exp)
+        problem, level, curve = self._problem, _level(level), self.curve(ages)
+        survey = None if ages is None else self._survey(ages)
 
-        def linked(u: Array) -> Array | Failure:
-            means = problem.means(u, estimate.objective.rtol) if ages is None else attempt(partial(at_ages, u))
-            return means if isinstance(means, Failure) else link(problem.likelihood.floored(means.ravel()))
+        def curve_at(u: Array) -> Array | Failure:
+            means = problem.means(u, FINE) if survey is None else attempt(lambda: problem.means_for(survey, u))
+            return means if isinstance(means, Failure) else means.ravel()
 
-        at_ages, centre = partial(problem.means_for, data), link(problem.likelihood.floored(curve.ravel()))
-        slopes = differences(linked, estimate.best.u, centre, estimate.objective.free, problem.space)
-        spread = root * np.sqrt(np.maximum(np.sum(slopes @ estimate.covariance * slopes, axis=1), 0))
-        low, high = (inverse(np.minimum(centre + x, math.log(check.HUGE))) for x in (-spread, spread))
-        return np.minimum(low.reshape(curve.shape), curve), np.maximum(high.reshape(curve.shape), curve)
+        with self._profiles(level, "finding the band") as profiles:
+            low, high = band(profiles, curve_at, curve.ravel())
+        return low.reshape(curve.shape), high.reshape(curve.shape)
 
     def draws(self, n: int, seed: int = 0, *, every: bool = False) -> "pd.DataFrame":
         """`n` sets of parameters for `sweep`, drawn within the bounds in proportion to their likelihood.
@@ -199,25 +198,26 @@ class Fit:
         return lambda model: _number(name, model.measures()[name].compute())
 
     def _profile(self, profiles: Profiles, name: str, measure: Callable[[Any], float] | None) -> Interval:
-        problem, build, level = self._problem, self._build, profiles.level
-        if measure is None and name not in problem.space.names:
-            return profiles.of_size()
-        if len(problem.space.names) == 1 and level not in self._lines:
-            self._lines[level] = profiles.parameter_limits(0)
+        problem, build = self._problem, self._build
         if measure is None or build is None:
-            return profiles.of_parameter(name, self._lines.get(level))
+            return profiles.of_parameter(name) if name in problem.space.names else profiles.of_size()
 
         def at(u: Array) -> float | Failure:
             return attempt(lambda: measure(build(problem.fixed | problem.arguments(u)[0])))
 
-        return profiles.of_measure(name, at, self._lines.get(level))
+        return profiles.of_measure(name, at)
 
     @contextmanager
-    def _bar(self, label: str) -> Iterator[Callable[[], None]]:
-        """How many runs an interval needs is not known beforehand, so the bar slows as it fills."""
-        problem, before = self._problem, self._problem.runs
+    def _profiles(self, level: float, label: str) -> Iterator[Profiles]:
+        """How many runs they need is not known beforehand, so their bar slows as it fills."""
+        problem, before, usual = self._problem, self._problem.runs, _USUAL_RUNS * len(self.estimates)
+        profiles = self._by_level.setdefault(level, Profiles(self._estimate, level))
         with bar(label, self._progress) as report:
-            yield lambda: report(problem.runs - before, problem.runs - before + _USUAL_RUNS * len(self.estimates))
+            profiles.report = lambda: report(problem.runs - before, problem.runs - before + usual)
+            try:
+                yield profiles
+            finally:
+                profiles.report = None
             report(1, 1)
 
     def _survey(self, ages: Any) -> Serology:

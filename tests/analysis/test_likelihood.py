@@ -1,0 +1,59 @@
+import math
+from decimal import Decimal, localcontext
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from kermack.analysis.fitting.likelihood import SIZES, Binomial, NegativeBinomial
+from kermack.analysis.fitting.space import Space
+
+COUNTS, MEANS = np.array([0, 0, 1, 3, 40, 99, 100, 2500.0]), np.array([1e-9, 7, 1e-12, 3, 55, 80, 1e4, 2400])
+
+
+@pytest.mark.parametrize("size", [1e-4, 0.3, 5, 99.9, 100.1, 1e4, math.inf])
+def test_counts_have_all_their_constants(size):
+    def exact(y, mean):
+        """In 60 digits, with the gamma functions as a product."""
+        mean, k = Decimal(mean), Decimal(min(size, 1e30))
+        ways = math.prod(((k + j) / (j + 1) for j in range(int(y))), start=Decimal(1))
+        return ways.ln() + k * (k / (k + mean)).ln() + int(y) * (mean / (k + mean)).ln()
+
+    with localcontext(prec=60):
+        expected = float(sum(map(exact, COUNTS, MEANS)))
+    assert NegativeBinomial(COUNTS).log(MEANS, size) == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_huge_size_is_poisson():
+    assert NegativeBinomial(COUNTS).log(MEANS, 1e22) == pytest.approx(stats.poisson.logpmf(COUNTS, MEANS).sum(), 1e-13)
+
+
+def test_binomial_at_the_extremes():
+    positive, tested = np.array([0, 1, 5, 9, 10, 1e6, 0]), np.array([4, 1e9, 10, 10, 10, 3e6, 0])
+    chances = np.array([1e-90, 1e-14, 0.4, 1 - 1e-13, 1 - 1e-15, 0.333])
+    expected = stats.binom.logpmf(positive[:-1], tested[:-1], chances).sum()
+    assert Binomial(positive, tested).log(chances, math.inf) == pytest.approx(expected, abs=1e-5)  # SciPy's rounding
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_size_beats_the_best(seed):
+    rng = np.random.default_rng(seed)
+    means, size = 10 ** rng.uniform(-2, rng.uniform(0, 8), 12), 10 ** rng.uniform(-1, 5)
+    law = NegativeBinomial(rng.poisson(rng.gamma(size, means / size)).astype(float))
+    best = law.log(means, law.best_size(means, SIZES))
+    assert best >= max(law.log(means, k) for k in np.geomspace(1e-4, 1e16, 200)) - 1e-5
+
+
+def test_the_size_may_have_two_maxima():
+    """Large counts that fit exactly favour the Poisson, and the small ones favour a small size far more."""
+    law, means = NegativeBinomial(np.array([1e5, 1e5, 0, 40, 0, 45])), np.array([1e5, 1e5, 20, 20, 20, 20])
+    assert law.log(means, math.inf) > law.log(means, 1e6)
+    assert law.best_size(means, SIZES) < 1
+
+
+def test_the_cube_reaches_the_bounds_exactly_and_inverts():
+    space = Space({"a": (0.1, 100), "b": (0, 3), "c": (-2, 0.7), "d": (1990, 1991), "e": (1e-80, 1e80)})
+    assert (space.values(np.zeros(5)) == space.low).all()
+    assert (space.values(np.ones(5)) == space.high).all()
+    u = np.random.default_rng(0).random((50, 5))
+    assert space.place(space.values(u)) == pytest.approx(u, abs=1e-12)
