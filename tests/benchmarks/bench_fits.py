@@ -11,10 +11,10 @@ from scipy.stats import nbinom
 import kermack as km
 
 START = np.log([2, 5e4, 5, 5])  # the baseline is given a good start, and the fit none
-ODE_RTOL = 1e-6  # the loosest power of ten at which the baseline's estimates are within 1e-4
+ODE_RTOL = 1e-4  # the loosest power of ten at which the baseline's estimates are within 1e-4
 
 
-def by_hand(counts, rtol=ODE_RTOL):
+def by_hand(counts, rtol=ODE_RTOL, **options):
     """The estimates of Nelder-Mead around solve_ivp, on the stages of the Erlang's infectivity."""
     times, rate = np.arange(len(counts) + 1), cases.NIAMEY_RATE
 
@@ -29,7 +29,7 @@ def by_hand(counts, rtol=ODE_RTOL):
         means = np.maximum(-np.diff(run.y[0]), 1e-12)
         return -nbinom.logpmf(counts, size, size / (size + means)).sum()
 
-    return np.exp(minimize(loss, START, method="Nelder-Mead").x)
+    return np.exp(minimize(loss, START, method="Nelder-Mead", options=options).x)
 
 
 def rows():
@@ -39,7 +39,7 @@ def rows():
         return
     niamey, varicella = cases.niamey(folder), cases.varicella(folder)
     counts = niamey["data"].values
-    exact = by_hand(counts, 1e-10)
+    exact = by_hand(counts, 1e-9, xatol=1e-6)
     for who, estimates in (("fit", list(km.fit(**niamey).estimates.values())), ("Nelder-Mead", by_hand(counts))):
         yield Row(f"Niamey: relative error of the estimates, {who}", np.abs(estimates / exact - 1).max(), 1e-4)
     yield ratio("Niamey fit / Nelder-Mead around solve_ivp", lambda: km.fit(**niamey), lambda: by_hand(counts), 1 / 5)

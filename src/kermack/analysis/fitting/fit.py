@@ -25,7 +25,7 @@ from kermack.core.data import Counts, Serology
 NOISES = ("poisson", "negative-binomial")
 SIZE = "size"
 # Points to screen. Seroprevalence mostly rises with a lone parameter, but an epidemic can miss its data altogether.
-_POINTS_FOR_A_SURVEY, _POINTS_EACH, _LEAST_POINTS = 4, 16, 32
+_POINTS_FOR_A_SURVEY, _POINTS_EACH, _LEAST_POINTS = 4, 10, 32
 _MOST_POINTS = 1 << 16  # arbitrary
 _TICKS = 100
 
@@ -72,7 +72,7 @@ def fit(
     ...     return km.AgeOfInfection(km.kernels.Exponential(1), population=1000, infected=5).scaled_to(r0)
     >>> found = km.fit(model_at, km.Counts([17, 44, 98, 165, 176, 125, 77, 40]), {"r0": (1, 5)})
     >>> round(found.estimates["r0"], 2), [round(x, 2) for x in found.interval("r0")]
-    (2.0, [1.9, 2.1])
+    (2.03, [1.99, 2.08])
     """
     if not callable(model_at):
         raise ModelError("model_at must be a function that builds a model from the parameters")

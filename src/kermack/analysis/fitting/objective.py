@@ -25,9 +25,11 @@ Predict = Callable[[dict[str, Any], Any, float], Array]
 T = TypeVar("T")
 
 # The model's tolerance in the search for a start, at the estimate, and in the check of the estimate.
-ROUGH, FINE, CHECK = 1e-4, 1e-7, 1e-9
+ROUGH, FINE, CHECK = 1e-3, 1e-7, 1e-9
 REPORTING = "reporting"
-_STEP = 1e-5  # relative. An adaptive solver is smooth between its changes of grid, so it may be this near FINE
+# Relative. An adaptive solver is smooth between its rare changes of grid, so the step need not be far above its
+# tolerance. Ten times this would bias estimates in their fifth digit.
+_STEP = 1e-6
 _ROUNDING = 1e-6  # by which a mean may stray outside its range, relative to the largest
 _REMEMBERED = 256  # runs; arbitrary
 

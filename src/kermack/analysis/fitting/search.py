@@ -103,12 +103,25 @@ def _basins(objective: Objective, starts: list[Point], report: Callable[[float],
     """Descend from each start in turn, until most of them have met at the lowest place."""
     ends: list[Point] = []
     for start in starts[:_MOST_SEARCHES]:
-        ends.append(descend(objective, start))
+        lowest = min(ends, key=lambda end: end.loss, default=None)
+        end = descend(objective, start, _bowl(objective, lowest) if lowest else None)
+        ends.append(lowest if lowest and lowest.loss < end.loss and _bowl(objective, lowest)(end) else end)
         report(1 - 0.75 ** (len(ends) + 1))
-        lowest = min(end.loss for end in ends)
-        if sum(end.loss < lowest + _SAME_BASIN for end in ends) >= _LEAST_SEARCHES:
+        least = min(end.loss for end in ends)
+        if sum(end.loss < least + _SAME_BASIN for end in ends) >= _LEAST_SEARCHES:
             break
-    return sorted(ends, key=lambda point: point.loss)
+    return sorted(dict.fromkeys(ends), key=lambda point: point.loss)
+
+
+def _bowl(objective: Objective, lowest: Point) -> Callable[[Point], bool]:
+    """Whether a point is where the loss is still about quadratic, so that a descent can only lead to `lowest`."""
+    slopes = objective.linearised(lowest)[1]
+
+    def holds(point: Point) -> bool:
+        rise = float(np.sum((slopes @ (point.u - lowest.u)) ** 2))
+        return rise < _RIVAL and abs(point.loss - lowest.loss - rise) < rise / 4
+
+    return holds
 
 
 def _settled(objective: Objective, basins: list[Point], within: float) -> list[Point]:
@@ -139,7 +152,7 @@ def _is_near(objective: Objective, point: Point, peak: Point) -> bool:
     return point.loss > peak.loss - _SAME_BASIN and float(offset @ offset) < _SAME_BASIN
 
 
-def descend(objective: Objective, start: Point) -> Point:
+def descend(objective: Objective, start: Point, is_done: Callable[[Point], bool] | None = None) -> Point:
     """Near a local minimum. Deviance residuals stay moderate far from the data, where Pearson's do not."""
     likelihood, origin = objective.problem.likelihood, start.u[objective.free]
     # SciPy's first radius is the length of its start, so it works on offsets from one of that length.
@@ -158,20 +171,18 @@ def descend(objective: Objective, start: Point) -> Point:
 
     def jacobian(x: Array) -> Array:
         point, deviance = point_at(tuple(x)), residuals(x)[:-1]
+        losses.append(point.loss)
+        if losses[-2] - losses[-1] < _SAME_BASIN / 10 or (is_done and is_done(point)):
+            return np.zeros((len(deviance) + 1, len(x)))  # which ends the search, and spares its runs
         pearson, slopes = objective.linearised(point)
         ratio = np.divide(pearson, deviance, out=np.ones_like(pearson), where=np.abs(deviance) > NEGLIGIBLE)
         return np.vstack([ratio[:, None] * slopes, np.zeros(len(x))])
-
-    def stop_when_slow(x: Array) -> None:
-        losses.append(best.loss)
-        if losses[-2] - losses[-1] < _SAME_BASIN / 10:
-            raise StopIteration
 
     box = (offset, offset + 1)
     x = np.clip(origin, _SIMPLEX_END, 1 - _SIMPLEX_END) + offset  # SciPy would move it off a bound itself
     if not point_at(tuple(x)).failure:
         with np.errstate(all="ignore"):
-            least_squares(residuals, x, jacobian, box, x_scale=1.0, max_nfev=_ROUGH_STEPS, callback=stop_when_slow)
+            least_squares(residuals, x, jacobian, box, x_scale=1.0, max_nfev=_ROUGH_STEPS)
     return best
 
 
