@@ -22,8 +22,8 @@ _STOPS = (1 / 3, 2 / 3, 1)  # on the way to a limit, since a curve may turn befo
 def band(profiles: Profiles, curve_at: Callable[[Array], Array | Failure], curve: Array) -> tuple[Array, Array]:
     """Around a flat `curve`, which is `curve_at` the estimate."""
     estimate, space, best = profiles.estimate, profiles.space, profiles.best
-    on_bounds, likelihood = estimate.on_bounds(best), profiles.objective.problem.likelihood
-    is_profiled = np.array([name in on_bounds or len(space.names) == 1 for name in space.names])
+    likelihood = profiles.objective.problem.likelihood
+    is_profiled = np.array([name in estimate.pinned or len(space.names) == 1 for name in space.names])
     free = np.flatnonzero(~is_profiled)
     slopes = differences(curve_at, best.u, curve, free, space)
     reach = profiles.root * np.sqrt(np.maximum(np.sum(slopes @ estimate.covariance_of(free) * slopes, axis=1), 0))

@@ -77,8 +77,20 @@ class Estimate:
         places = zip(self.objective.problem.space.names, point.u, strict=True)
         return {name: "lower" if u < 0.5 else "upper" for name, u in places if min(u, 1 - u) < _ON_BOUND}
 
+    @cached_property
+    def pinned(self) -> dict[str, str]:
+        """The estimates that are on a bound, but for those that only drifted there along a ridge."""
+        names, sides = self.objective.problem.space.names, self.on_bounds(self.best)
+        return {name: side for name, side in sides.items() if name not in self._alike or self._rises[names.index(name)]}
+
+    @cached_property
+    def _rises(self) -> Array:
+        """For each parameter, the direction in which the likelihood still rises, or 0."""
+        scores = self.slopes.T @ self.objective.linearised(self.best)[0]
+        return np.where(scores**2 > _STATIONARY * np.sum(self.slopes**2, axis=0), -np.sign(scores), 0)
+
     def _bounds(self) -> list[str]:
-        values, sides = self.objective.problem.space.named(self.best.u), self.on_bounds(self.best)
+        values, sides = self.objective.problem.space.named(self.best.u), dict(self.pinned)
         least, most = self.objective.sizes
         if least < most and self.best.size in (least, most) and math.isfinite(self.best.size):
             values["size"], sides["size"] = self.best.size, "lower" if self.best.size == least else "upper"
@@ -91,11 +103,10 @@ class Estimate:
         return notes
 
     def _edge(self) -> list[str]:
-        residuals, slopes = self.objective.linearised(self.best)
-        space, scores = self.objective.problem.space, slopes.T @ residuals
-        for k in np.flatnonzero(scores**2 > _STATIONARY * np.sum(slopes**2, axis=0)):
+        space = self.objective.problem.space
+        for k in np.flatnonzero(self._rises):
             u = self.best.u.copy()
-            u[k] = np.clip(u[k] - math.copysign(_BESIDE, scores[k]), 0, 1)
+            u[k] = np.clip(u[k] + _BESIDE * self._rises[k], 0, 1)
             if failure := self.objective.at(u).failure:
                 return [
                     f"the estimate of {space.names[k]} is at the edge of a region where the model fails, and the "
@@ -103,25 +114,30 @@ class Estimate:
                 ]
         return []
 
-    def _confounded(self) -> list[str]:
-        names, lengths = np.array(self.objective.problem.space.names), np.linalg.norm(self.slopes, axis=0)
-        has_effect, on_bounds = lengths > _NO_EFFECT, self.on_bounds(self.best)
-        notes = [
-            f"the data say nothing about {name}: near the estimate it has no effect on the fit. Fix it"
-            for name in names[~has_effect]
-            if name not in on_bounds or not lengths[names == name].any()
-        ]
-        names, lengths = names[has_effect], lengths[has_effect]
-        unit = self.slopes[:, has_effect] / lengths
+    @cached_property
+    def _alike(self) -> list[str]:
+        """The parameters that have an effect, but can make up for each other."""
+        lengths = np.linalg.norm(self.slopes, axis=0)
+        used = lengths > _NO_EFFECT
+        unit = self.slopes[:, used] / lengths[used]
         squares, axes = np.linalg.eigh(unit.T @ unit)
         singular = np.sqrt(np.maximum(squares, 0))
-        outruns_bounds = np.abs(axes / lengths[:, None]).max(axis=0, initial=0) > singular
+        outruns_bounds = np.abs(axes / lengths[used, None]).max(axis=0, initial=0) > singular
         is_open = (singular < _SINGULAR) | ((singular < _COLLINEAR) & outruns_bounds)
-        involved = names[np.linalg.norm(axes[:, is_open], axis=1) > _INVOLVED].tolist()
-        if len(involved) > 1:
+        names = np.array(self.objective.problem.space.names)[used]
+        return list(map(str, names[np.linalg.norm(axes[:, is_open], axis=1) > _INVOLVED]))
+
+    def _confounded(self) -> list[str]:
+        lengths = zip(self.objective.problem.space.names, np.linalg.norm(self.slopes, axis=0), strict=True)
+        notes = [
+            f"the data say nothing about {name}: near the estimate it has no effect on the fit. Fix it"
+            for name, length in lengths
+            if length <= (0 if name in self.pinned else _NO_EFFECT)
+        ]
+        if len(self._alike) > 1:
             notes.append(
-                f"the data cannot tell {', '.join(involved[:-1])} and {involved[-1]} apart: other values of them fit "
-                "as well as these. Fix one of them"
+                f"the data cannot tell {', '.join(self._alike[:-1])} and {self._alike[-1]} apart: other values of them "
+                "fit as well as these. Fix one of them"
             )
         return notes
 

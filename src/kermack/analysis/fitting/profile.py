@@ -232,6 +232,6 @@ class Profiles:
             held = self.estimate.on_bounds(limit.point).keys() - {name}
             if limit.stop:
                 notes.append(f"{what} is open {side}, at {value:.6g}: {limit.stop}")
-            elif held := held - self.estimate.on_bounds(self.best).keys():
+            elif held := held - self.estimate.pinned.keys():
                 notes.append(f"{what} is cut short {side}, at {value:.6g}, by the bounds of {', '.join(sorted(held))}")
         return notes
