@@ -85,9 +85,13 @@ class Estimate:
 
     @cached_property
     def _rises(self) -> Array:
-        """For each parameter, the direction in which the likelihood still rises, or 0."""
-        scores = self.slopes.T @ self.objective.linearised(self.best)[0]
-        return np.where(scores**2 > _STATIONARY * np.sum(self.slopes**2, axis=0), -np.sign(scores), 0)
+        return self.rises_at(self.best)
+
+    def rises_at(self, point: Point) -> Array:
+        """For each parameter, the direction in which the likelihood rises, or 0."""
+        residuals, slopes = self.objective.linearised(point)
+        scores = slopes.T @ residuals
+        return np.where(scores**2 > _STATIONARY * np.sum(slopes**2, axis=0), -np.sign(scores), 0)
 
     def _bounds(self) -> list[str]:
         values, sides = self.objective.problem.space.named(self.best.u), dict(self.pinned)

@@ -226,12 +226,19 @@ class Profiles:
         point = path(t, np.clip(inside.point.u + (t - inside.t) * tangent, 0, 1))
         return path(t, inside.point.u) if point.failure else point
 
+    def _held(self, point: Point, name: str) -> list[str]:
+        """The other parameters that a bound holds back there, unless it does so at the estimate too."""
+        others = [x for x in self.estimate.on_bounds(point) if x != name and x not in self.estimate.pinned]
+        if not others or (point := self.objective.at(point.u)).failure:
+            return others
+        rises = dict(zip(self.space.names, self.estimate.rises_at(point), strict=True))
+        return [other for other in others if rises[other]]
+
     def _notes(self, name: str, limits: list[Limit], values: tuple[float, float]) -> list[str]:
         notes, what = [], f"the {100 * self.level:g}% interval of {name}"
         for limit, value, side in zip(limits, values, ("below", "above"), strict=True):
-            held = self.estimate.on_bounds(limit.point).keys() - {name}
             if limit.stop:
                 notes.append(f"{what} is open {side}, at {value:.6g}: {limit.stop}")
-            elif held := held - self.estimate.pinned.keys():
-                notes.append(f"{what} is cut short {side}, at {value:.6g}, by the bounds of {', '.join(sorted(held))}")
+            elif held := self._held(limit.point, name):
+                notes.append(f"{what} is cut short {side}, at {value:.6g}, by the bounds of {', '.join(held)}")
         return notes
