@@ -16,3 +16,6 @@ env/bin/kermack init influenza-italy
 env/bin/kermack simulate influenza-italy.toml --out run.csv --plot run.png | grep "69.0998% infected"
 test -s run.csv
 test -s run.png
+env/bin/kermack init serosurvey
+env/bin/kermack fit serosurvey.toml --data synthetic-survey.csv --observe immune --vary q=0.01:0.5 --no-intervals --save fitted.toml
+grep "^q = 0.059" fitted.toml

@@ -110,6 +110,7 @@ def calls():
     }.items()
     yield from compartment_calls()
     yield from calendar_calls()
+    yield from fit_calls()
     yield CLOSED.simulate, {"t_end": 5}
     for name in ("reproduction_number", "effective_reproduction_number", "growth_rate", "final_size"):
         yield getattr(CLOSED, name), scheme
@@ -185,6 +186,27 @@ def calendar_calls():
     yield OPEN.simulate, {"t_end": 2, "step": 0.5}
     for name in ("reproduction_number", "effective_reproduction_number", "equilibria", "stability"):
         yield getattr(OPEN, name), {"step": 0.5}
+
+
+def fit_calls():
+    def outbreak(r0):
+        return km.AgeOfInfection(r0 * k.Exponential(1), population=1000, infected=5)
+
+    sera, counts = km.Serology([1, 2, 2.5], [4, 6, 7], 10), km.Counts([17, 44, 98])
+    by_age, over_time = km.fit_force(sera), km.fit(outbreak, counts, {"r0": (1, 3)})
+    yield km.fit, {"model_at": outbreak, "data": counts, "bounds": {"r0": (1, 3)}, "points": 2}
+    yield from {
+        km.fit_force: {"sera": sera},
+        by_age.interval: {"name": "force"},
+        by_age.curve: {"ages": [1]},
+        by_age.band: {"ages": [1]},
+        over_time.value: {"name": "R0"},
+        over_time.interval: {"name": "r0"},
+        over_time.summary: {},
+        over_time.band: {},
+        over_time.draws: {"n": 2},
+        over_time.plot: {},
+    }.items()
 
 
 def used(x):
@@ -285,7 +307,7 @@ def test_every_public_function_is_tried():
         "Scenario",
     }
     results |= {"Stability", "State", "Sweep", "VolterraSolution", "Kernel"}
-    results |= {"AgeEquilibria", "AgeProfile", "Projection"}
+    results |= {"AgeEquilibria", "AgeProfile", "Projection", "Fit", "ForceFit"}
     public = {name for module in (km, k, km.cases) for name in module.__all__ if callable(getattr(module, name))}
     untried = public - {name_of(call) for call, _ in CALLS} - results
     assert untried == {"ConvergenceError", "ModelError", "ModelWarning"}

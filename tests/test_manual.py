@@ -19,6 +19,12 @@ def without_estimates(text):
     return re.sub(r"\b\de[-+]\d\d\b", "", text).split()
 
 
+def matches(out, shown):
+    """Three dots in the manual stand for any text."""
+    out, shown = (" ".join(without_estimates(text)) for text in (out, shown))
+    return re.fullmatch(".*".join(re.escape(part.strip()) for part in shown.split("...")), out)
+
+
 def follow(page, capsys, compare=True):
     for block in blocks(page, "toml"):
         Path("outbreak.toml").write_text(block)
@@ -27,10 +33,11 @@ def follow(page, capsys, compare=True):
         assert main(shlex.split(line)) == 0
         out, err = capsys.readouterr()
         assert not err
-        assert not compare or without_estimates(out) == without_estimates(shown)
+        assert not compare or matches(out, shown), out
+    names = {}
     for block in blocks(page, "python"):
         if ">>>" not in block:
-            exec(block, {})
+            exec(block, names)
     plt.close("all")
 
 

@@ -147,6 +147,7 @@ def test_a_note_is_printed_and_saved(run):
         (f"{WEEKLY} --vary infected=1:2:3", "LO:HI"),
         (f"{WEEKLY} --vary infectd=1:2", "Did you mean 'infected'"),
         (f"{WEEKLY} --set r0=2", "both set and varied"),
+        (f"{WEEKLY} --start r0=9", "the start of r0"),
         (f"{WEEKLY} --seed 1", "without --draws"),
         (f"{WEEKLY} --level 0.9", "no effect"),
         (f"{WEEKLY} --reporting half", "--vary reporting"),

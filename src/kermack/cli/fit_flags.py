@@ -61,6 +61,7 @@ def fit(
     no_intervals: Annotated[bool, Option("--no-intervals", help="Give the estimates alone, which is quicker.")] = False,
     level: Annotated[float | None, Option(help="The confidence level of the intervals, such as 0.9.")] = None,
     points: Annotated[int | None, Option(help="How many points to screen for a start.")] = None,
+    start: Annotated[str | None, Option(metavar="A=X,B=Y", help="Search from these values too.")] = None,
     frozen: Frozen = None,
     save: Annotated[Path | None, Option(metavar="FILE", help="Write the fitted scenario to this new file.")] = None,
     draws: Annotated[
@@ -83,6 +84,6 @@ def fit(
     options |= {"tested": tested, "age": age, "age_unit": age_unit, "equivocal": equivocal, "time": time}
     options |= {"dayfirst": dayfirst, "gaps": gaps, "repeats": repeats, "cumulative": cumulative, "negative": negative}
     options |= {"measure": measure, "no_intervals": no_intervals or None, "level": level, "points": points}
-    options |= {"save": save, "draws": draws, "n_draws": n_draws, "seed": seed}
+    options |= {"start": start, "save": save, "draws": draws, "n_draws": n_draws, "seed": seed}
     options["delay"] = delay and fit_inputs.file_or_text(delay)
     return answer(fitting.fit, scenario, settings, as_json, options, out, plot, ("save", "draws"))

@@ -21,7 +21,7 @@ from kermack.analysis.fitting.objective import REPORTING
 from kermack.analysis.sweep import MAX_POINTS
 from kermack.cli import fit_inputs, output
 from kermack.cli.fit_flags import DRAWS
-from kermack.cli.options import age_span, names
+from kermack.cli.options import age_span, names, number_or_text, pairs
 from kermack.cli.output import Report
 from kermack.cli.questions import require_steady
 from kermack.cli.render import fits
@@ -149,6 +149,9 @@ def _arguments(
     if "observe" in options:
         listed = names(options["observe"])
         options["observe"] = listed[0] if len(listed) == 1 else listed
+    if "start" in options:
+        given = pairs("--start", options["start"].split(","))
+        options["start"] = {name: number_or_text(text) for name, text in given.items()}
     if kind == "serology":
         if scenario.model.observations().seroprevalence:
             require_steady(scenario, "fit")
@@ -206,6 +209,7 @@ def _scenario_text(
 
 
 def _respelt(message: str) -> str:
+    message = re.sub(r"\bstart=\{(.*?)\}", lambda x: "--start " + re.sub("[' ]", "", x[1]).replace(":", "="), message)
     for python, flag in _ADVICE.items():
         message = re.sub(python, flag, message)
     return re.sub(r"(--\w+) (?=[ .,:]|$)", r"\1", message)

@@ -75,4 +75,7 @@ def _counts(fitted: "km.Fit", counts: Counts, ax: Axes | None) -> Axes:
     ax.yaxis.set_major_formatter("{x:,.0f}")
     points = guide("none", "data")
     points.set(marker="o", markersize=3.5, color=COLOURS[0] if series == 1 else GUIDE)
-    return add_legend(ax, Patch(color=COLOURS[1] if series == 1 else GUIDE, alpha=_SHADE, lw=0, label=_BAND), points)
+    add_legend(ax, Patch(color=COLOURS[1] if series == 1 else GUIDE, alpha=_SHADE, lw=0, label=_BAND), points)
+    if series == 1 and (legend := ax.get_legend()):  # away from the peak, where its marker could pass for a datum
+        legend.set_loc("upper left" if 2 * expected.argmax() >= len(counts) else "upper right")
+    return ax

@@ -39,7 +39,7 @@ class Scenario:
         model: The model.
         run: The arguments for its `simulate`.
         parameters: The value of each named parameter.
-        title, time_unit: As in the file. They are used for labels only.
+        title, time_unit: As in the file. They are for labels, and `kermack fit` spaces dated counts by the unit.
     """
 
     model: Any
