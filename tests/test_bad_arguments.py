@@ -190,7 +190,7 @@ def calendar_calls():
 
 def fit_calls():
     def outbreak(r0):
-        return km.AgeOfInfection(r0 * k.Exponential(1), population=1000, infected=5)
+        return km.AgeOfInfection(k.Exponential(1), population=1000, infected=5).scaled_to(r0)
 
     sera, counts = km.Serology([1, 2, 2.5], [4, 6, 7], 10), km.Counts([17, 44, 98])
     by_age, over_time = km.fit_force(sera), km.fit(outbreak, counts, {"r0": (1, 3)})
