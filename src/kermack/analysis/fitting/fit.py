@@ -76,6 +76,7 @@ def fit(
     """
     if not callable(model_at):
         raise ModelError("model_at must be a function that builds a model from the parameters")
+    noise = _likelihood(data, noise)[1]
     ranges, held = _mapping("bounds", bounds), _mapping("fixed", fixed)
     named, takes_any = _arguments(model_at)
     of_state = _names_in(initial)

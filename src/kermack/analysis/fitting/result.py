@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -190,6 +190,11 @@ class Fit:
 
     def _measure(self, name: Any) -> Callable[[Any], float]:
         if callable(name) and self._build:
+            try:
+                with suppress(ValueError):  # compiled functions may have no signature
+                    inspect.signature(name).bind(self.model)
+            except TypeError:
+                raise ModelError("a function to estimate must take one argument, the model") from None
             return lambda model: _number("the function's value", name(model))
         if not isinstance(name, str) or name not in self._measures:
             if isinstance(name, str) and (name in self._problem.fixed or name == REPORTING):
