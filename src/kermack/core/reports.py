@@ -34,7 +34,8 @@ _MOST_LOG_CHANGE = 0.5  # between two runs; beyond it a count may tend to 0, whe
 _ON_A_NODE = 1e-9  # in steps: allows for the rounding of a time over the step
 _ALIGNMENT_COST, _MOST_ALIGNED = 4, 20  # the factor by which cells may multiply, for so many times; both arbitrary
 _ALWAYS_ALIGNED = 14  # cells in a count: enough for half days in a week
-_MOST_DENSE = 10_000  # counts times groups; arbitrary
+_MOST_CELLS = 10_000  # in a count, beyond which no more are spent on that; arbitrary
+_LEAST_FALL, _FAST_FALL = 4, 16  # of the error in a halving: those of the second and the fourth order
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Reports:
         It changes only by doubling as `longest` does, so that nearby parameters share one grid.
         """
         wanted, multiple = max(self.spacing / longest, 1), 1
-        most = int(max(_ALIGNMENT_COST * min(wanted, _MOST_DENSE), _ALWAYS_ALIGNED))
+        most = int(max(_ALIGNMENT_COST * min(wanted, _MOST_CELLS), _ALWAYS_ALIGNED))
         for time in [time for time in jumps if 0 < time < self.end][:_MOST_ALIGNED]:
             share = Fraction(time / self.spacing).limit_denominator(most)
             if abs(share - time / self.spacing) < _ON_A_NODE / most and math.lcm(multiple, share.denominator) <= most:
@@ -195,24 +196,31 @@ def extrapolated(
         rtol: The error to reach. Below `ENOUGH` it is given up once runs become dear, as with a date between nodes.
     """
     tableau, parts = Richardson(powers, _distance), 1
-    while work(parts) <= (_CHEAP if tableau.error <= ENOUGH else 1):
+    changes, error = [math.inf], math.inf
+    while error > rtol and work(parts) <= (_CHEAP if error <= ENOUGH else 1):
         values = run(parts)
         parts *= 2
         if values is None:
-            tableau = Richardson(powers, _distance)
+            tableau, changes, error = Richardson(powers, _distance), [math.inf], math.inf
             continue
         tableau.add({"values": values, "logs": np.log(np.maximum(values, _TINY))})
-        if tableau.error <= rtol:
-            break
-    if not tableau.error <= max(rtol, ENOUGH):
-        reached = (
-            f"a relative error of {tableau.error:.1e}" if tableau.error < math.inf else "no estimate of their error"
-        )
+        changes.append(tableau.change)
+        error = min(tableau.error, _error_if_regular(changes))
+    if not error <= max(rtol, ENOUGH):
+        reached = f"a relative error of {error:.1e}" if error < math.inf else "no estimate of their error"
         raise ConvergenceError(
             f"the expected counts reached {reached}, not rtol={max(rtol, ENOUGH):g}. Check that spacing= is the time "
             "of one count in the model's unit, or fit fewer counts."
         )
     return _restored(tableau.best).T
+
+
+def _error_if_regular(changes: list[float]) -> float:
+    """A change is the error of the result before. Two fast falls in a row are no chance, so the last is better yet."""
+    first, second, last = [math.inf, *changes][-3:]
+    if not (first < math.inf and second < first / _FAST_FALL and last < second / _FAST_FALL):
+        return math.inf
+    return max(last, second / _FAST_FALL**2) / _LEAST_FALL
 
 
 def _restored(entry: Arrays) -> Array:

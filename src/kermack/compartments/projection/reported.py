@@ -1,9 +1,10 @@
 """Counts over time, from runs of a projection at halved steps.
 
-Flows are summed by the midpoint rule, on cells of two steps that are cut at every date. Its error has the same powers
-of the step as that of the march, so one extrapolation removes both.
+Flows are summed by the trapezoidal rule, on even cells that are cut at every date. Its error has the same
+powers of the step as that of the march, so one extrapolation removes both. Cohorts may be far wider than a cell.
 
-Invariant: a step is never longer than half a count, so halving it shortens every step of the march.
+Invariant: cells and cohorts are halved together. Halving cohorts alone would leave steps that end on reports as they
+were, and two runs would agree however wrong they are.
 """
 
 import math
@@ -24,6 +25,8 @@ from kermack.core.reports import ENOUGH, Reports, extrapolated
 
 _MOST_WORK = 2e9  # substeps of one cohort in one run: about half a minute (arbitrary)
 _WORK_OF_A_REPORT = 2000  # in those substeps, as measured
+_INSTANT = 10  # beside a date, in units of the least gap between different dates
+_STEPS_TRIED = 20  # arbitrary
 _FEWEST_CELLS = 4  # a parabola needs three
 
 
@@ -32,28 +35,34 @@ def reported(model: Description, reports: Reports, what: str, chosen: list[int],
     start = _start(model, reports)
     if reports.start is None and not model.changing:
         return _steady(start.profile, reports, what, chosen, spans, shares)
-    plan = _fitted_to(make_plan(model, 0.0, reports.end, min(reports.rtol, ENOUGH), start.profile.count()), reports)
+    plan = make_plan(model, 0.0, reports.end, min(reports.rtol, ENOUGH), start.profile.count())
+    plan, first_cell = _fitted_to(plan, reports)
     classes = np.append(distinct(np.append(spans[spans < model.max_age - plan.close], 0), plan.close), model.max_age)
     lower = classes[:-1] + plan.close
     shares = shares @ ((spans[:, :1] <= lower) & (lower < spans[:, 1:]))
 
-    def seen(step: float, times: Array) -> Array:
-        return shares @ March(plan, start, step, times, classes).run()[what][:, chosen].sum(axis=1).T
-
     def run(parts: int) -> Array:
-        step = plan.step / parts
-        if what == "people":
-            return seen(step, reports.times)
-        cell = 2 * step
+        def seen(times: Array) -> Array:
+            return shares @ March(plan, start, plan.step / parts, times, classes).run()[what][:, chosen].sum(axis=1).T
+
+        cell = first_cell / parts
         grid = cell * np.arange(math.ceil((reports.end - plan.close) / cell) + 1)
-        edges = distinct(np.concatenate([grid, plan.dates]), plan.close)
-        middles = (edges[:-1] + edges[1:]) / 2
-        firsts = np.searchsorted(middles, grid[:-1])
-        return reports.reported(np.add.reduceat(seen(step, middles) * np.diff(edges), firsts, axis=1), cell)
+        if what == "people":
+            times = distinct(np.append(grid[grid < reports.end], reports.times), plan.close)
+            return seen(times)[:, np.searchsorted(times, reports.times - plan.close)]
+        edges = distinct(np.concatenate([grid, plan.dates.clip(0)]), plan.close)
+        beside = np.zeros(len(edges))
+        beside[np.searchsorted(edges, plan.dates - plan.close)] = _INSTANT * plan.close
+        times, ends = np.unique([(edges + beside)[:-1], (edges - beside)[1:]], return_inverse=True)
+        cases = seen(times)[:, ends.reshape(2, -1)].mean(axis=1) * np.diff(edges)
+        return reports.reported(np.add.reduceat(cases, np.searchsorted(edges, grid[:-1] - plan.close), axis=1), cell)
 
     def work(parts: int) -> float:
-        cohorts, substeps = size_of(plan, plan.step / parts, reports.end, last_age(plan, classes))
-        substeps += _WORK_OF_A_REPORT * reports.end / plan.step * parts
+        step, cells, oldest = plan.step / parts, reports.end / first_cell * parts, last_age(plan, classes)
+        # Each report cuts a cohort at each jump and class limit.
+        cohorts = size_of(plan, step, reports.end, oldest)[0] + cells * (len(plan.jumps) + len(classes))
+        living = cohorts * min(oldest / reports.end, 1)
+        substeps = (living * plan.substeps + _WORK_OF_A_REPORT) * cells
         return math.inf if cohorts > most_cohorts(plan) else substeps / _MOST_WORK
 
     return extrapolated(run, work, (2, 3, 4) if plan.feeds_back else (2, 4, 6), reports.rtol)
@@ -92,11 +101,14 @@ def _steady(state: AgeProfile, reports: Reports, what: str, chosen: list[int], s
     return np.tile(shares @ values, (reports.count, 1))
 
 
-def _fitted_to(plan: Plan, reports: Reports) -> Plan:
-    """With a step that divides the counts, unless that would cut the cohorts more often."""
-    longest = min(plan.step, reports.spacing / 2, reports.end / (2 * _FEWEST_CELLS))
+def _fitted_to(plan: Plan, reports: Reports) -> tuple[Plan, float]:
+    """The plan, and a cell that divides its step. It divides the counts too, unless that would cut more cohorts."""
     delays = reports.delay.breakpoints if reports.delay else ()
-    step = reports.spacing / reports.cells_per_count(2 * longest, [*plan.dates.tolist(), *delays]) / 2
-    if len(offsets(plan.jumps, step, plan.close)) > len(offsets(plan.jumps, plan.step, plan.close)):
-        step = plan.step / 2 ** math.ceil(math.log2(plan.step / longest))
-    return replace(plan, step=step, substeps=2 * math.ceil(plan.substeps * step / plan.step / 2))
+    longest = min(plan.step, reports.spacing, reports.end / _FEWEST_CELLS)
+    cell = reports.spacing / reports.cells_per_count(longest + plan.close, [*plan.dates.tolist(), *delays])
+    most, cuts = max(math.floor((plan.step + plan.close) / cell), 1), len(offsets(plan.jumps, plan.step, plan.close))
+    steps = (cell * multiple for multiple in range(most, max(most // 2, most - _STEPS_TRIED), -1))
+    step = next((step for step in steps if len(offsets(plan.jumps, step, plan.close)) <= cuts), 0.0)
+    if not step:
+        step, cell = plan.step, plan.step / math.ceil(plan.step / longest)
+    return replace(plan, step=step, substeps=2 * math.ceil(plan.substeps * cell / plan.step / 2)), cell
