@@ -86,7 +86,7 @@ def test_infants_are_left_out_with_a_note():
 
 def test_a_function_with_a_jump_and_a_negative_part():
     def shape(age, level, slope):
-        return level + slope * age if age > 3.5 else 0.01
+        return np.where(age > 3.5, level + slope * age, 0.01)
 
     shares = [-math.expm1(-0.01 * min(a, 3.5) - 0.0025 * (16.5**2 - (20 - np.clip(a, 3.5, 20)) ** 2)) for a in AGES]
     with pytest.warns(km.ModelWarning, match="negative at age 20"):

@@ -27,6 +27,8 @@ _WIDE = 100  # bounds are this many times a crude estimate; arbitrary
 _EVERYONE = 40  # a hazard that fewer than 1 in 1e17 escape
 _CRUDE_HAZARDS = np.geomspace(1e-10, 1e4, 141)  # up to the oldest age, among which that estimate is sought
 _SAME_LIKELIHOOD = 1e-4  # a change in its logarithm that is within the error of the search
+# For rows without a positive, whose likelihood it leaves as it is. At a force of 0 it keeps the information finite.
+_LEAST_CHANCE = 1e-20
 _CHECKED_AGES = 1001  # at which a formula is looked at for negative values; arbitrary
 
 Bounds = dict[str, tuple[float, float]]
@@ -65,7 +67,8 @@ class _Catalytic:
     def __call__(self, parameters: dict[str, Any], data: Serology, rtol: float = 0.0) -> Array:
         lower, upper, rows = distinct_bands(data)
         upper = np.where(np.isinf(upper), self.oldest, upper)
-        return apparent(with_antibodies(self.build(parameters), self.maternal, lower, upper), *self.test)[rows]
+        chances = apparent(with_antibodies(self.build(parameters), self.maternal, lower, upper), *self.test)[rows]
+        return np.where(data.positive > 0, chances, np.maximum(chances, _LEAST_CHANCE))
 
 
 def fit_force(
@@ -134,7 +137,8 @@ def fit_force(
     notes += [note for note in dict.fromkeys([*warned, *found.notes]) if not _mentions(note, open_names)]
     for note in notes:
         warn(note)
-    return ForceFit(**{f.name: getattr(found, f.name) for f in fields(found)} | {"notes": notes}, _unbounded=unbounded)
+    parts = {field.name: getattr(found, field.name) for field in fields(found)}
+    return replace(ForceFit(**parts), notes=notes, _unbounded=unbounded)
 
 
 def _edges(shape: Any, maternal: float) -> Array | None:

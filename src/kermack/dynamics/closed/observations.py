@@ -1,5 +1,7 @@
 """The counts that a closed epidemic predicts, from runs of product integration whose nodes include their ends."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from kermack._checks import Array
@@ -11,13 +13,15 @@ from kermack.dynamics.closed.extinction import without_extinct
 from kermack.dynamics.closed.schemes import Grid, ProductTrapezoid
 from kermack.dynamics.closed.system import Channel, System
 from kermack.kernels.base import Kernel
+from kermack.kernels.distributions import Gamma
 from kermack.kernels.grid import cell_moments
 from kermack.numerics.budget import most_steps
 from kermack.quadrature.history import convolve
 
 _MOST_VALUES = 4e6  # steps times channels, which take about a second
 _FEWEST_CELLS = 16  # arbitrary
-_SHARED_PARTS = 4  # an error estimate always needs the runs of 1, 2 and 4 parts
+_SHARED_PARTS = 8  # most tolerances need the runs of 1, 2, 4 and 8 parts
+_KEPT, _LONGEST_KEPT = 16, 2**11  # quadratures, and their cells: some megabytes (arbitrary)
 
 
 class _Nested(ProductTrapezoid):
@@ -26,7 +30,7 @@ class _Nested(ProductTrapezoid):
     powers = (2, 4, 6)  # type: ignore[assignment]
 
     def __init__(self) -> None:
-        self._finest: dict[int, tuple[float, Array]] = {}
+        self._levels: dict[int, dict[float, Array]] = {}
 
     def weights(self, grid: Grid, kernel: Kernel) -> Array:
         falling, rising = self._moments(grid, kernel)
@@ -39,17 +43,32 @@ class _Nested(ProductTrapezoid):
         return convolve([self.forcing(grid, kernel) for kernel in kernels], changes) / grid.step
 
     def _moments(self, grid: Grid, kernel: Kernel) -> Array:
-        if id(kernel) not in self._finest:
-            step = grid.step / _SHARED_PARTS
-            self._finest[id(kernel)] = step, np.array(cell_moments(kernel, step, _SHARED_PARTS * grid.length))
-        step, moments = self._finest[id(kernel)]
-        ratio = round(grid.step / step, 1)
-        if not (ratio >= 1 and ratio * grid.length <= moments.shape[1]):
-            return grid.moments(kernel)
-        parts = int(ratio)
-        falling, rising = moments[:, : parts * grid.length].reshape(2, grid.length, parts)
-        places = np.arange(parts + 1) / parts  # of the finer nodes, where a coarse hat is a sum of fine ones
-        return np.array([falling @ hat[:-1] + rising @ hat[1:] for hat in (1 - places, places)])
+        total = np.zeros((2, grid.length))
+        for weight, part in kernel._terms:
+            if id(part) not in self._levels:
+                # A fit often keeps its kernel but for a factor, and a Gamma is known by its parameters.
+                find = _kept_levels if isinstance(part, Gamma) and grid.length <= _LONGEST_KEPT else _levels
+                self._levels[id(part)] = find(part, grid.step, grid.length)
+            moments = self._levels[id(part)].get(grid.step)
+            if moments is None or moments.shape[1] < grid.length:
+                moments = grid.moments(part)
+            total += weight * moments[:, : grid.length]
+        return total
+
+
+def _levels(kernel: Kernel, step: float, count: int) -> dict[float, Array]:
+    """The moments of its cells, by the step. A hat function is a sum of those of half its width."""
+    fine = step / _SHARED_PARTS
+    levels = {fine: np.array(cell_moments(kernel, fine, _SHARED_PARTS * count))}
+    while fine < step:
+        falling, rising = levels[fine]
+        middle = (rising[::2] + falling[1::2]) / 2
+        fine *= 2
+        levels[fine] = np.array([falling[::2] + middle, rising[1::2] + middle])
+    return levels
+
+
+_kept_levels = lru_cache(_KEPT)(_levels)
 
 
 def counts(system: System, groups: tuple[str, ...], reports: Reports) -> Array:
