@@ -173,6 +173,8 @@ def test_running_totals_across_a_gap():
         ("date,n|2020-01-01,3|,8|2020-01-03,5", "row 3.*no date"),
         ("year,week,n|2019,52,3|2019,53,8", "no week 53"),
         ("month,day,n|Jan,30,3|Jan,31,8|Feb,1,5|Feb,2,4", "row 4.*begin again"),
+        ("day,n|1,3|2,#REF!|3,5", "row 3.*not a number"),
+        ("day,n|1,3|2,Inf|3,5", "row 3.*not a number"),
         ("day,n|1,3|2,2.5", "row 3.*not a whole number"),
         ("day,n|1,3|2,7|3,<5", "row 4.*not a number"),
         ("day,n|1,3|2,7|99999999,1", "over 2,000,000"),

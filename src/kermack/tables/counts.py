@@ -211,10 +211,11 @@ def _group_column(frame: Frame, timeline: Timeline, labels: Sequence[int], other
         if distinct(rows) < len(rows) and len(kept) < len(rows) and 2 * distinct(kept) > times:
             where[str(column_name(frame, k))], rows = texts[rows[0]], kept
     advice = f"Choose one series, as with {option('where', where)}" if distinct(rows) == len(rows) else "Remove one"
-    first: dict[int, Cell] = {}
-    place, cell = next(p for p in zip(places, timeline.cells, strict=True) if first.setdefault(*p) is not p[1])
+    first: dict[int, int] = {}
+    again = next(row for row, place in enumerate(places) if first.setdefault(place, row) != row)
+    cell, earlier = timeline.cells[again], timeline.cells[first[places[again]]]
     raise frame.error(
-        f'the time {cell.text!r} is repeated: it is in row {first[place].row} too. {advice}, or give repeats="sum" to '
+        f'the time {cell.text!r} is repeated: it is in row {earlier.row} too. {advice}, or give repeats="sum" to '
         "add up all the rows of each time",
         cell,
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _LABEL_HEADERS = words.AGE_HEADERS | words.GROUP_HEADERS | words.PLACE_HEADERS |
 
 
 def find_records(sheet: Sheet, heads_keys: Test, is_key: Test, is_value: Test) -> Body:
-    """The body below a header that names the keys (ages or dates), and else the body that the numbers show.
+    """The body below the header of a column of keys (ages or dates), and else the body that the numbers show.
 
     Counting numbers would lose the first and last records if their values are missing, or are words.
     """
@@ -44,8 +45,9 @@ def find_records(sheet: Sheet, heads_keys: Test, is_key: Test, is_value: Test) -
         if looks.is_note(header) or looks.filled(header) < 2 or any(map(is_number, header)):
             continue
         below = range(top + 1, min(top + _MOST_BETWEEN, len(rows)))
-        for k in (k for k, text in enumerate(header) if heads_keys(text) and not is_key(text)):
-            if any(len(rows[j]) == len(header) and is_key(rows[j][k]) for j in below):
+        for k in (k for k, text in enumerate(header) if not is_key(text)):
+            keys = [rows[j][k] for j in below if len(rows[j]) == len(header) and is_key(rows[j][k])]
+            if keys and (heads_keys(header[k]) or (header[k] and not is_number(keys[0]))):
                 records = [j for j in below if is_record(rows[j], k) and not _names_columns(rows[j], k)]
                 if records:
                     last = next(j for j in reversed(range(len(rows))) if is_record(rows[j], k))
@@ -64,7 +66,10 @@ def header_of(frame: Frame, k: int) -> str:
 
 
 def is_blank(text: str) -> bool:
-    return not is_number(text) and (looks.is_missing(text) or words.is_one_of(text, words.NOT_DONE))
+    """Whether the cell says that there is no value. Infinity and a failed formula are faults instead."""
+    if is_number(text) or words.fold(text).lstrip("-") == "inf" or (text.startswith("#") and text.endswith(("!", "?"))):
+        return False
+    return looks.is_missing(text) or words.is_one_of(text, words.NOT_DONE)
 
 
 def holds_labels(frame: Frame, k: int) -> bool:
@@ -152,8 +157,10 @@ def check_totals(frame: Frame, labels: Sequence[int], values: Array) -> tuple[Ar
     if totals.all():
         raise frame.error("there are only totals", frame.rows[0][0])
     patterns: dict[tuple[int, ...], list[int]] = {}
+    # A label that no other row has, such as the row's own number, does not narrow a total.
+    usual = [set(compress(column, ~totals)) - {""} for column in columns]
     for row in np.flatnonzero(totals).tolist():
-        patterns.setdefault(tuple(j for j, column in enumerate(columns) if column[row]), []).append(row)
+        patterns.setdefault(tuple(j for j, column in enumerate(columns) if column[row] in usual[j]), []).append(row)
     for shared, rows in list(patterns.items())[:_MOST_PATTERNS]:
         classes: dict[tuple[str | None, ...], int] = {}
         keys = (tuple(columns[j][row] for j in shared) for row in range(len(totals)))

@@ -79,6 +79,12 @@ def _separator(path: object, sample: list[str]) -> str:
     marks = [mark for mark in ("\t", ";", "|", ",", "  ", " ") if any(mark in line.strip(" ") for line in sample)]
     scores = {mark: score for mark in [*marks, ""] if (score := _score(_by(path, sample, mark), split=bool(mark)))}
     best = max(scores, key=scores.__getitem__)
+    for mark in "\t;|," if 2 * scores[best][0] < len(sample) else "":
+        # Rows such as "5-9,pos" hold no number, so that one in a title would decide.
+        rows = [list(map(clean, cells)) for _, cells in _by(path, sample, mark)] if mark in marks else []
+        worded = [row for row in rows if len(row) > 1 and any(map(age_range, row)) and not any(map(is_number, row))]
+        if 2 * len(worded) > len(sample):
+            return mark
     if best.startswith(" "):  # spaces would swallow empty cells and split names, which shifts the columns
         fullest = max(sample, key=lambda line: sum(map(str.isdigit, line))).strip()
         usable = [

@@ -23,6 +23,7 @@ TIME_HEADERS = (
 _SAMPLE = 200  # rows that show what a column holds; arbitrary
 _EXCEL_EPOCH, _EXCEL_DAYS = date(1899, 12, 30), range(10_000, 80_000)  # the years 1927 to 2118
 _NUMBERED = re.compile(r"([^\W\d]+)[ ._-]*(\d{1,6})")  # W05, Day 3
+_COMPACT = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")  # 19780122
 _STEP_WORDS = TIME_HEADERS | words.WEEK_MARKS | words.DAY_SYMBOLS
 _DAYS_IN = {1: words.DAY_NAMES, 7: words.WEEK_HEADERS, 365.25 / 12: words.MONTH_HEADERS}
 _LATEST = 1e12  # of numbered times, which must stay exact in a double when scaled
@@ -61,6 +62,10 @@ def is_time(text: str) -> bool:
     return is_number(text) or read_date(text) is not None or _number_of(text) != text or _month(text) is not None
 
 
+def _is_dated(text: str) -> bool:
+    return bool(_COMPACT.fullmatch(text) if is_number(text) else read_date(text) or looks.is_date(text))
+
+
 def _month(text: str) -> int | None:
     return MONTHS.get(words.fold(text).rstrip("."))
 
@@ -78,9 +83,7 @@ def time_columns(frame: Frame, time: object, values: Collection[int]) -> tuple[l
         texts = [text for text in frame.texts(k)[:_SAMPLE] if text]
         return 2 * sum(bool(test(text)) for text in texts) >= max(len(texts), 1)
 
-    dated = [
-        k for k in free if mostly(k, lambda text: not is_number(text) and (read_date(text) or looks.is_date(text)))
-    ]
+    dated = [k for k in free if mostly(k, _is_dated)]
     named = [k for k in free if k not in dated and heads_times(frame.name(k)) and mostly(k, is_time)]
     named += [k for k in free if k not in dated + named and mostly(k, lambda text: _number_of(text) != text)]
     years = [k for k in named if _says(frame, k, words.CALENDAR_YEAR_HEADERS) and mostly(k, looks.is_year)]
@@ -176,7 +179,7 @@ def _as_date(frame: Frame, columns: Sequence[int], row: list[Cell]) -> str:
         return f"{others[0]}-W{_number_of(text)}" if weekly else f"{others[0]}-{_month(text) or text}"
     if (weekly or monthly) and (pair := year_and_part(text)):
         return f"{pair[0]}-{'W' * weekly}{pair[1]}"
-    if re.fullmatch(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d", text):
+    if _COMPACT.fullmatch(text):
         return f"{text[:4]}-{text[4:6]}-{text[6:]}"
     if _is_serial(text) and (weekly or monthly or _says(frame, columns[-1], words.DATE_HEADERS)):
         return str(_EXCEL_EPOCH + timedelta(int(text[:5])))
