@@ -287,6 +287,10 @@ RESULT_HEADERS = _set(
     "result, results, res, status, serostatus, serology, outcome, igg, antibody, antibodies, resultat, statut",
     "serologie, ergebnis, befund, resultado, serologia, risultato, esito, sorologia",
 )
+DISEASE_HEADERS = _set(
+    "disease, antigen, pathogen, virus, infection, marker, assay, test, maladie, antigene, krankheit, erreger",
+    "enfermedad, antigeno, malattia, doenca",
+)
 LOWER_HEADERS = _set("lower, low, lo, min, from, start, debut, de, von, untere, desde, inferior, da, inferiore")
 UPPER_HEADERS = _set("upper, up, high, hi, max, to, end, fin, a, bis, obere, hasta, superior, ate, superiore")
 MIDDLE_HEADERS = _set("mid, midpoint, mean, median, moyen, mitte, medio, media")
@@ -299,14 +303,8 @@ NOT_DONE = UNKNOWN | _set(
     "not done, not tested, untested, missing, non teste, non fait, nicht getestet, no realizado, non eseguito",
     "nao realizado, nao testado",
 )
-AGE_UNITS = {word: days for word, days in DAYS_IN.items() if days >= 1} | _table(
-    {
-        DAYS_IN["month"]: "m, mo, mos, mth, mths, mon",
-        DAYS_IN["week"]: "w, wk, wks",
-        DAYS_IN["day"]: "d",
-        DAYS_IN["year"]: "y",
-    }
-)
+_SHORT_UNITS = _table({1.0: "d", 7.0: "w, wk, wks", DAYS_IN["month"]: "m, mo, mos, mth, mths", DAYS_IN["year"]: "y"})
+AGE_UNITS = {word: days for word, days in DAYS_IN.items() if days >= 1} | _SHORT_UNITS
 
 # Counts over time.
 DATE_HEADERS = _set("date, dates, datum, meldedatum, fecha, data, timestamp, datetime")
@@ -330,22 +328,15 @@ CUMULATIVE = _set(
     "cum, cumul, cumulative, cumulated, cumsum, running total, to date, cumule, cumules, kumuliert, kumulativ",
     "kumulierte, acumulado, acumulados, cumulativo, cumulativi, cumulati",
 )
-MONTH_NAMES = _table(  # in full: the first three letters or more stand for a name too
-    {
-        1: "january, janvier, januar, janner, enero, gennaio, janeiro",
-        2: "february, fevrier, februar, febrero, febbraio, fevereiro",
-        3: "march, mars, marz, maerz, mrz, marzo, marco",
-        4: "april, avril, abril, aprile",
-        5: "may, mai, mayo, maggio, maio",
-        6: "june, juin, juni, junio, giugno, junho",
-        7: "july, juillet, juli, julio, luglio, julho",
-        8: "august, aout, agosto",
-        9: "september, septembre, septiembre, setiembre, settembre, setembro",
-        10: "october, octobre, oktober, octubre, ottobre, outubro",
-        11: "november, novembre, noviembre, novembro",
-        12: "december, decembre, dezember, diciembre, dicembre, dezembro",
-    }
+_CALENDARS = (  # in full: the first three letters or more stand for a name too
+    "january february march april may june july august september october november december",
+    "janvier fevrier mars avril mai juin juillet aout septembre octobre novembre decembre",
+    "januar/janner februar marz/maerz/mrz april mai juni juli august september oktober november dezember",
+    "enero febrero marzo abril mayo junio julio agosto septiembre/setiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro marco abril maio junho julho agosto setembro outubro novembro dezembro",
 )
+MONTH_NAMES = {name: k for year in _CALENDARS for k, month in enumerate(year.split(), 1) for name in month.split("/")}
 WEEKDAYS = _set(
     "monday, tuesday, wednesday, thursday, friday, saturday, sunday, lundi, mardi, mercredi, jeudi, vendredi, samedi",
     "dimanche, montag, dienstag, mittwoch, donnerstag, freitag, samstag, sonntag, lunes, martes, miercoles, jueves",

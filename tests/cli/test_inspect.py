@@ -77,3 +77,19 @@ def test_a_wrong_flag_is_named(inspect, flags, message):
 def test_wide_characters_and_accents_line_up():
     lines = output.table(("group", "n"), [("\u513f\u7ae5", 1), ("e\u0301", 2)])
     assert lines == ["group  n", "\u513f\u7ae5   1", "e\u0301      2"]
+
+
+def test_a_survey_shows_its_bands_and_totals(inspect):
+    text = "age,y,bled\n1-4,4,21\n5+,31,41"
+    assert "--column y" in inspect(text, "--as serology", code=1)
+    out = inspect(text, "--as serology --column y --tested 3")
+    assert "35 of 62" in out
+    assert "1 to under 5 4 21" in out
+
+
+def test_counts_take_the_flags_that_their_messages_give(inspect):
+    text = "date,cases\n01/02/2020,3\n01/03/2020,8\n01/05/2020,9"
+    assert "--no-dayfirst if it is 2020-01-02" in inspect(text, "--as counts", code=1)
+    assert "--gaps missing" in inspect(text, "--as counts --no-dayfirst", code=1)
+    found = inspect(text, "--as counts --no-dayfirst --gaps missing --json")["results"]
+    assert (found["values"], found["dates"][-1]) == ([3, 8, None, 9], "2020-01-05")

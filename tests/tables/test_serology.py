@@ -173,6 +173,23 @@ def test_warnings(text, message):
         assert counts(read(text)) == [(3, 16), (9, 12)]
 
 
+def test_several_diseases_are_not_mixed_in_silence():
+    text = "age,antigen,pos,n|2,mumps,3,16|2,rubella,1,16|7,mumps,9,12|7,rubella,2,12"
+    with pytest.warns(km.ModelWarning, match='where={"antigen": "mumps"}'):
+        read(text)
+    assert counts(read(text, where={"antigen": "mumps"})) == [(3, 16), (9, 12)]
+    assert len(read(text, where={"antigen": ["mumps", "rubella"]})) == 4
+
+
+@pytest.mark.parametrize("other", ["number", "n_doses"])
+def test_other_numbers_beside_each_person_are_no_tests(other):
+    text = f"{other},age,positive|1,2,0|2,5,1|3,7,1"
+    with pytest.warns(km.ModelWarning, match=f'tested="{other}".*column="positive"'):
+        read(text)
+    assert counts(read(text, "positive")) == [(0, 1), (1, 1), (1, 1)]
+    assert counts(read(text, tested=other)) == [(0, 1), (1, 2), (1, 3)]
+
+
 def test_ages_in_months():
     assert read("age_months,pos,n|6,3,16|18,9,12", age_unit="months").age.tolist() == [0.5, 1.5]
 

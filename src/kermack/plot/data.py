@@ -44,7 +44,8 @@ def serology(sera: "km.Serology", ax: Axes | None) -> Axes:
     ax.update_datalim([(0, 0), (0, 1)])
     ax.autoscale_view()
     ax.set_ylim(-0.02, 1.02)
-    return add_legend(ax)
+    ax.legend(fontsize="small", loc="lower right" if share[-1] > 0.5 else "upper right", edgecolor="none")
+    return ax
 
 
 def _points(sera: "km.Serology") -> tuple[Array, Array, Array, Array, str]:

@@ -94,7 +94,7 @@ def understand_counts(
     asked = _asked(frame, column)
     times, timelike = time_columns(frame, time, asked)
     columns = asked or [_count_column(frame, timelike)]
-    others = [k for k in range(frame.width) if k not in {*timelike, *columns}]
+    others = sorted(set(range(frame.width)).difference(timelike, columns))
     labels = [k for k in others if records.holds_labels(frame, k) or not _holds_numbers(frame, k)]
     values = np.column_stack([records.numbers_in(frame, frame.column(k), signed=True) for k in columns])
     kept, checked = records.check_totals(frame, [*times, *labels], values)
@@ -107,6 +107,8 @@ def understand_counts(
         warn(f"{frame.path} says {stated[0]!r}, but its values are read as counts of people. Check the column")
     series = arranged(frame, timeline, values, columns, group, gaps if times else "missing")
     table, changes = per_step(frame, series, headers, cumulative, negative)
+    if np.isnan(table).all():
+        raise frame.error(f"every count under {', '.join(headers)} is missing")
     several = group is not None or not isinstance(column, str | int | None)
     try:
         counts = Counts(table if several else table[:, 0], timeline.dates(len(table)), series.names if several else ())
@@ -150,14 +152,14 @@ def _holds_numbers(frame: Frame, k: int) -> bool:
 def _count_column(frame: Frame, times: Sequence[int]) -> int:
     """The only column that could be meant. One of cases is taken from among rates and running totals."""
     free = [k for k in range(frame.width) if k not in times and not records.holds_labels(frame, k)]
-    cases = [k for k in free if words.mentions(frame.name(k), words.CASE_HEADERS)]
+    cases = {k for k in free if words.mentions(frame.name(k), words.CASE_HEADERS)}
     found = [k for k in free if k in cases or _holds_numbers(frame, k)] or (free if len(free) == 1 else [])
     if not found:
         raise frame.error("there is no column of counts. If each row is one case, add a column of ones")
     plausible = [k for k in found if not words.mentions(frame.name(k), _NO_COUNTS)] or found
     if len(found) == 1 or (len(plausible) == 1 and plausible[0] in cases):
         return plausible[0]
-    advice = records.choose(frame, "column", [*plausible, *(k for k in found if k not in set(plausible))])
+    advice = records.choose(frame, "column", [*plausible, *sorted(set(found).difference(plausible))])
     if 1 < len(plausible) <= _MOST_ADVISED:
         advice += f", or {option('column', [column_name(frame, k) for k in plausible])} for a series from each"
     raise frame.error(f"several columns could hold the counts: {advice}")

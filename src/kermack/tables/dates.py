@@ -17,11 +17,11 @@ _PIECES = re.compile(r"[0-9]+|[^\W\d_]+")
 _ALLOWED = re.compile(r"[\w\s.,/'\u00b0-]+")
 
 
-def _by_beginning(names: dict[str, float], shortest: int) -> dict[str, int]:
+def _by_beginning(names: dict[str, int], shortest: int) -> dict[str, int]:
     found: dict[str, set[int]] = {}
     for name, value in names.items():
         for length in range(shortest, len(name) + 1):
-            found.setdefault(name[:length], set()).add(int(value))
+            found.setdefault(name[:length], set()).add(value)
     return {start: min(values) for start, values in found.items() if len(values) == 1}
 
 

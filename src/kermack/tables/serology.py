@@ -1,13 +1,17 @@
 """Reading a serosurvey: counts by age or band, or a row for each person."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from kermack import _vocabulary as words
+from kermack._checks import Array
 from kermack._errors import ModelError, choice, warn
 from kermack.core.data import Serology
 from kermack.tables import records
-from kermack.tables.frame import read_frame
+from kermack.tables.advice import column_name, option
+from kermack.tables.frame import Frame, key, read_frame
 from kermack.tables.numbers import is_number
 from kermack.tables.pairs import Where
 from kermack.tables.reading import Reading
@@ -15,6 +19,7 @@ from kermack.tables.sheet import Source
 from kermack.tables.survey_ages import AGE_UNITS, age_columns, heads_ages, is_age, read_ages
 from kermack.tables.survey_results import find_results, result_of
 
+_SURVEY_HEADERS = words.DISEASE_HEADERS | words.YEAR_HEADERS | words.PLACE_HEADERS
 _EQUIVOCAL = ("omit", "positive", "negative")
 
 
@@ -74,7 +79,7 @@ def understand_serology(
     frame, notes = records.kept_by(read_frame(path, sheet, encoding, decimal, body), where)
     ages, about_age = age_columns(frame, age)
     results = find_results(frame, column, tested, about_age)
-    others = [k for k in range(frame.width) if k not in {*about_age, *results.columns}]
+    others = sorted(set(range(frame.width)).difference(about_age, results.columns))
     labels = [*ages, *(k for k in others if records.holds_labels(frame, k) or not any(map(is_number, frame.texts(k))))]
 
     counts = results.read(frame, records.total_rows(frame, labels)[0])
@@ -105,7 +110,11 @@ def understand_serology(
     kept &= (tests > 0) | (not results.by_person)
     if not tests[kept].any():
         raise frame.error("no row has both an age and a result")
-    lower, upper, on_ages = read_ages(records.only(frame, kept), ages, age_unit)
+    used = records.only(frame, kept)
+    lower, upper, on_ages = read_ages(used, ages, age_unit)
+    chosen = {key(name) for name in where or ()}
+    free = [k for k in others if not chosen & {key(frame.name(k)), str(k + 1)}]
+    _question_mixture(used, free, lower, by_person=results.by_person)
     try:
         sera = Serology(lower, positive[kept], tests[kept], upper)
     except ModelError as error:
@@ -113,6 +122,20 @@ def understand_serology(
     notes += [*on_ages, *records.unused(frame, {*ages, *results.columns})]
     taken = f"{results.described(frame)}; ages from {records.listed(frame, ages)}"
     return Reading(sera, frame.path, taken, notes=tuple(notes), passed_over=frame.passed_over)
+
+
+def _question_mixture(frame: Frame, columns: Sequence[int], ages: Array, *, by_person: bool) -> None:
+    """Ages that repeat by sex are one survey. Those that repeat by disease, year or place may be several."""
+    for k in columns if len(set(ages)) < len(ages) else ():
+        kinds = words.DISEASE_HEADERS if by_person else _SURVEY_HEADERS
+        values = list(dict.fromkeys(frame.texts(k))) if words.is_one_of(frame.name(k), kinds) else []
+        if 1 < len(values) < len(ages):
+            name = str(column_name(frame, k))
+            warn(
+                f"{frame.path}: the rows of each {frame.name(k)} are read as one survey. Choose one, as with "
+                f"{option('where', {name: values[0]})}, or list there all that belong together"
+            )
+            return
 
 
 def _is_value(text: str) -> bool:

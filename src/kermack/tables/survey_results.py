@@ -10,7 +10,10 @@ import numpy as np
 
 from kermack import _vocabulary as words
 from kermack._checks import Array
+from kermack._errors import warn
 from kermack.tables import records
+from kermack.tables.advice import column_name, option
+from kermack.tables.columns import counts_up
 from kermack.tables.frame import Frame
 from kermack.tables.numbers import is_number, parse
 
@@ -31,6 +34,7 @@ _WORDED = (
     (words.NEGATIVE_RESULTS, _NEGATIVE),
     (words.EQUIVOCAL_RESULTS, _EQUIVOCAL),
 )
+_MOST_DISTINCT = 10  # rows: in more, numbers of tests beside no more than one positive would repeat; arbitrary
 _EXACT = 1e-6  # people, by which a prevalence in full precision may miss a whole number; arbitrary
 
 
@@ -135,6 +139,8 @@ def find_results(frame: Frame, column: object, tested: object, ages: Collection[
         return found[0] if found else None
 
     tests = beside("tested") if given is None else given
+    if given is None and tests is not None and _holds_results(frame, main):
+        tests = _as_frequencies(frame, tests, main, asked=column is not None)
     texts = {text for text in frame.texts(main) if not records.is_blank(text)}
     named = role not in ("positive", "negative") and words.mentions(frame.name(main), words.RESULT_HEADERS)
     if _holds_results(frame, main) and (not any(map(is_number, texts)) or (named and role != "prevalence")):
@@ -154,6 +160,20 @@ def find_results(frame: Frame, column: object, tested: object, ages: Collection[
     return Results(
         main, role if role in ("prevalence", "negative") else "positive", tests, negative, beside("equivocal")
     )
+
+
+def _as_frequencies(frame: Frame, k: int, results: int, *, asked: bool) -> int | None:
+    """Beside each person's result, "number" may number the people and "n_doses" counts something else."""
+    texts = frame.texts(k)
+    numbering = len(set(texts)) == len(texts) > _MOST_DISTINCT or (len(texts) > 2 and counts_up(frame.column(k)))
+    if not numbering and _subject(frame, k) <= _subject(frame, results):
+        return k
+    if not asked:
+        warn(
+            f"{frame.path}: each row is read as one person. If {records.listed(frame, [k])} is the number tested, give "
+            f"{option('tested', column_name(frame, k))}; if not, {option('column', column_name(frame, results))}"
+        )
+    return None
 
 
 def _subject(frame: Frame, k: int) -> set[str]:
