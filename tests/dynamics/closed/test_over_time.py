@@ -311,3 +311,19 @@ def test_the_critical_share_immune_of_one_group():
 
     # det(I - K) = 0 is 1 - 3 s = s (1 x 0.5) / (1 - 0.5), for the share s left susceptible.
     assert km.critical_value(model, 0, 1, of="R_effective") == approx(0.75)
+
+
+@pytest.mark.parametrize("start", [3.3, 12.3, 27.3, 100.3])
+@pytest.mark.parametrize("later", [0, 0.01])
+def test_a_short_campaign_given_as_a_function_is_in_the_final_size(start, later):
+    def campaign(t):
+        return np.where((t >= start) & (t < 1.003 * start), 1.0, 0.0) + np.where((t >= 500) & (t < 600), later, 0)
+
+    final = sir(vaccination=campaign).final_size()
+    left, _, _, vaccinated = sir_ode([700], rate=campaign, dates=[start, 1.003 * start, 500, 600])[:, 0]
+    assert (final.susceptible, final.vaccinated) == approx((left, vaccinated), rel=1e-8)
+
+
+def test_a_brief_closure_casts_no_doubt_on_the_peak_of_prevalence():
+    run = sir(interventions=[km.Intervention(25.1, 25.1001, 0)], still_infected=UNIT.survival).simulate(30)
+    assert run.peak("prevalence").height == approx(1 - (1 + math.log(2.5 * 0.999)) / 2.5, rel=1e-6)  # SIR's invariant

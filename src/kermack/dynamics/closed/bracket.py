@@ -8,6 +8,7 @@ Invariant: the final size lies between the bounds, and is given only if they agr
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -82,30 +83,38 @@ class _Future:
         self._factors = _sampled("over_time", system.over_time, self._times)
         keys = [id(rate) if callable(rate) else rate for rate in system.vaccination]
         rates = dict(zip(keys, system.vaccination, strict=True))
-        totals = {key: self._total(rate, rtol) for key, rate in rates.items()}
-        self.vaccine_hazard = np.array([totals[key] for key in keys] or [0.0] * system.groups)  # over all time
+        to_come = {key: self._to_come(rate, rtol) for key, rate in rates.items()}
+        self._vaccination = [to_come[key] for key in keys] or [lambda _: 0.0] * system.groups
+
+    def vaccine_hazard(self, end: float) -> Array:
+        """The integral of each group's rate from `end` on. What came before is left to the run, which looks closer."""
+        return np.array([to_come(end) for to_come in self._vaccination])
 
     def factor_range(self, end: float) -> tuple[float, float]:
         later = self._factors[max(int(np.searchsorted(self._times, end)) - 1, 0) :]
         return float(later.min()), float(later.max())
 
-    def _total(self, rate: Factor, rtol: float) -> float:
-        """The integral of a rate of vaccination over all time."""
+    def _to_come(self, rate: Factor, rtol: float) -> Callable[[float], float]:
+        """The integral of a rate of vaccination after a time."""
         if not callable(rate):
-            return math.inf if rate else 0.0
+            return lambda _: math.inf if rate else 0.0
         if isinstance(rate, Steps):
             given = rate.values > 0
-            return float(np.diff(np.maximum(rate.edges, 0))[given] @ rate.values[given])
+            return lambda end: float(np.diff(np.maximum(rate.edges, end))[given] @ rate.values[given])
         if np.trapezoid(_sampled("vaccination", rate, self._times), self._times) > _EVERYONE:
-            return math.inf
+            return lambda _: math.inf
         last = float(self._times[-1])
-        nearly, total = Curve("vaccination", rate, last).integral(np.array([last / 10, last]))
-        if total - nearly > rtol:
+        curve = Curve("vaccination", rate, last, also=self._times[:-1])
+
+        def to_come(end: float) -> float:
+            return float(np.ptp(curve.integral(np.array([min(end, last), last]))))
+
+        if to_come(last / 10) > rtol:
             raise ConvergenceError(
                 f"vaccination has neither ended nor reached everyone by time {last:.3g}, so it is not known how many "
                 "stay susceptible. Give it an end, or use simulate(t_end)."
             )
-        return float(total)
+        return to_come
 
 
 def _sampled(name: str, factor: Factor | None, times: Array) -> Array:
@@ -153,7 +162,8 @@ def _attempt(
         to_come = hazard_to_come(steady, masses, pending, left, zeros, steady.mixing[0] @ due > 0)[0]
         return to_come, -left * np.expm1(-to_come)
 
-    spent = hazard + np.maximum(future.vaccine_hazard, vaccine_hazard)
+    still_offered = future.vaccine_hazard(end)
+    spent = hazard + vaccine_hazard + still_offered
     most, most_cases = rest(highest, hazard + vaccine_hazard)
     least, least_cases = rest(0.0 if scheme.rational else lowest, spent)  # NSFD infects fewer than the relation
     gap = np.where(system.susceptible * np.exp(-spent - least) > 0, np.abs(most - least), 0)
@@ -163,6 +173,5 @@ def _attempt(
     # Whoever is not infected from now on is vaccinated with the same chance, to within the gap between the bounds.
     more_cases = (least_cases + most_cases) / 2
     escaping = system.susceptible * np.exp(-hazard - vaccine_hazard - (least + most) / 2)
-    vaccinated = so_far.get("vaccinated", zeros) - escaping * np.expm1(hazard + vaccine_hazard - spent)
-    vaccinated = np.where(future.vaccine_hazard > 0, vaccinated, 0)
+    vaccinated = so_far.get("vaccinated", zeros) - escaping * np.expm1(-still_offered)
     return Ending(spent + (least + most) / 2, cases + more_cases, vaccinated, float(gap.max()))

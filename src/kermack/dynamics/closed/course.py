@@ -31,6 +31,8 @@ _STEPS_PER_SWING = 8  # arbitrary: steps in the least time in which a curve coul
 class Curve:
     """A number, `Steps` or a function of time, from 0 to `end`. It keeps its last value from then on.
 
+    A function is sampled at the times `also` too.
+
     Attributes:
         jumps, kinks: The times at which it is not smooth.
         pauses: The start and the end of each span throughout which it is 0, in rows.
@@ -38,9 +40,10 @@ class Curve:
         time_scale: A step that resolves it between its jumps.
     """
 
-    def __init__(self, name: str, factor: Factor, end: float) -> None:
+    def __init__(self, name: str, factor: Factor, end: float, also: Array | tuple[()] = ()) -> None:
         self.name, self.factor, self.end = name, factor, end
         probes = end * (np.union1d(_EVEN, _GEOMETRIC) if callable(factor) else np.array([0.25, 0.75]))
+        probes = np.union1d(probes, also)
         values, dates = self._values(probes), known_dates(factor)
         try:
             edges, series, *_ = resolve(

@@ -72,7 +72,7 @@ class Outbreak(Trajectory):
     """
 
     dates: tuple[float, ...]
-    _rough: Callable[[], Rough] | None  # None if nothing lies between the nodes
+    _rough: Callable[[str], Rough] | None  # None if nothing lies between the nodes
     _denser: tuple[float, Callable[[float, int], "Outbreak"]] | None  # rtol, and a run to some time in so many steps
     _error: Callable[[], float]
     _final_size: Callable[[], FinalSize]
@@ -137,7 +137,7 @@ class Outbreak(Trajectory):
 
         with contextlib.suppress(ConvergenceError):
             located = confirmed(
-                located, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough()
+                located, self.t, rtol, _MOST_FOR_A_PEAK // self.susceptible[0].size, curve, self._rough(of)
             )
         best, doubt = located.peak, located.doubt
         least = float(self._total(of, group)[1:].max())
@@ -162,7 +162,7 @@ class Outbreak(Trajectory):
         return (
             super()._quick_peak(of, group)
             if self._rough is None
-            else locate(self.t, self._total(of, group), self._rough())
+            else locate(self.t, self._total(of, group), self._rough(of))
         )
 
     def _optional(self, name: str, remedy: str) -> Array:

@@ -69,7 +69,7 @@ class System:
         """Which channels start with anything in them."""
         return np.array([c.amount > 0 and c.initial.integral > 0 for c in self.channels])
 
-    def rough(self) -> Rough:
+    def rough(self, of: str = "incidence") -> Rough:
         """The curves jump at the dates, and wherever a term of the initial cases does. They have its kinks too."""
         jumps, kinks = set(self.dates), set(self.course.kinks)
         channels = chain(self.channels, *self.observed.values())
@@ -83,6 +83,8 @@ class System:
                     > np.abs(before - far) + _LEAST_JUMP * level + _LEAST_JUMP_OVERALL * level.max()
                 )
                 jumps, kinks = jumps | set(ages[jumping].tolist()), kinks | set(ages[~jumping].tolist())
+        if of != "incidence":  # the contacts multiply no other series
+            return Rough(sorted(jumps), sorted(kinks), _GAIN_MARGIN)
         gain = _GAIN_MARGIN * np.max(
             self.mixing.max(axis=0) / np.maximum(self.mixing.min(axis=0), _LEAST_MIXING), initial=1.0
         )
