@@ -131,3 +131,23 @@ def test_seasons_far_shorter_than_the_infection_are_not_aliased():
     model = km.Endemic(2 * Erlang(1, 0.002), 1, infected=0.01)
     run = replace(model, over_time=seasons).simulate(1600, rtol=1e-4)
     assert run.susceptible[-1] == pytest.approx(model.simulate(1600).susceptible[-1], rel=1e-4)  # by averaging
+
+
+@pytest.mark.parametrize(("date", "t_end"), [(20, 400), (19.987, 400), (20, 20), (300, 400)])
+def test_the_peak_lies_between_the_nodes_or_just_before_a_lockdown(date, t_end):
+    lockdown = km.Steps([0, date, np.inf], [1, 0.2])
+    run = km.Endemic(3 * Erlang(1, 0.2), 1, infected=1e-4, immunity=Erlang(1, 0.01), over_time=lockdown).simulate(t_end)
+
+    def slope(_, y):
+        return [0.01 * (1 - y[0]) - 0.6 * y[0] * y[1], (0.6 * y[0] - 0.2) * y[1]]
+
+    t = np.linspace(0, min(date, 30), 100_001)
+    left, ill = solve_ivp(slope, (0, t[-1]), [1 - 1e-4, 1e-4], "DOP853", t, rtol=1e-11, atol=1e-15).y
+    assert run.peak().height == pytest.approx((0.6 * left * ill).max(), rel=1e-6)
+    assert run.peak().time == pytest.approx(t[(left * ill).argmax()], abs=1e-3)
+
+
+@pytest.mark.parametrize("edges", [[5, np.inf], [0, 5]])
+def test_steps_that_do_not_cover_the_run_are_warned_of(edges):
+    with pytest.warns(km.ModelWarning, match="over_time is 0 outside"):
+        km.Endemic(Erlang(1, 1), 2, infected=0.01, over_time=km.Steps(edges, [0.9])).simulate(10, step=0.01)

@@ -17,6 +17,7 @@ from kermack.dynamics.endemic.results import EndemicRun
 from kermack.dynamics.endemic.system import Start
 from kermack.kernels.base import ZERO, Dirac, Kernel
 from kermack.kernels.function import as_kernel
+from kermack.kernels.steps import Steps
 
 _WHOLE = 1e-6  # a mass this near to 1 is 1; arbitrary, and the same as for the steady states
 _ROUNDING = 4 * check.EPS  # by which shares such as 0.1 and 0.9 may add up to more than the whole
@@ -145,6 +146,8 @@ class Endemic(OpenModel):
         choice("method", method, [march.METHOD])
         check.tolerance(rtol)
         start = self._start()
+        if self.period is None:
+            _warn_if_steps_fall_short(self.over_time, check.positive("t_end", t_end))
         remedy = "give infected= above 0"
         if step is None:
             return self._run_to_tolerance(start, t_end, rtol, remedy)
@@ -176,6 +179,17 @@ class Endemic(OpenModel):
             "is below 1, or fail to when it is above: simulate the model to see which."
         )
         return replace(self, over_time=None, period=None)
+
+
+def _warn_if_steps_fall_short(over_time: Any, t_end: float) -> None:
+    if not isinstance(over_time, Steps):
+        return
+    first, last = over_time.edges[[0, -1]]
+    if first > 0 or (last * (1 + _ROUNDING) < t_end and over_time.values[-1] > 0):
+        warn(
+            f"over_time is 0 outside the times {first:g} to {last:g}, as Steps is outside its edges, so nobody is "
+            "infected then. Let the edges run from 0 to math.inf, or give period= to repeat them."
+        )
 
 
 def _duration(name: str, given: Any) -> Kernel:

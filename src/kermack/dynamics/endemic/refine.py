@@ -14,11 +14,11 @@ import numpy as np
 
 from kermack._checks import Array
 from kermack._errors import ConvergenceError
-from kermack.core.peaks import Peak, highest_node
 from kermack.dynamics.endemic.checks import FLOOR, lost_to_underflow, nearby_largest
 from kermack.dynamics.endemic.first_grid import first_grid, nodes_per_generation
 from kermack.dynamics.endemic.on_grid import Problem, Series
 from kermack.dynamics.endemic.results import SERIES
+from kermack.dynamics.endemic.summit import Summit
 from kermack.dynamics.endemic.system import Start, System
 from kermack.numerics.budget import most_steps
 from kermack.numerics.extrapolation import Richardson
@@ -37,7 +37,7 @@ _MOST_STEPS, _MOST_STEPS_IN_PYTHON = 10_000_000, 1_000_000  # which take some se
 _ALWAYS_REFINED = 32  # a grid this many times the first is tried, if it fits in memory
 
 
-def run(system: System, start: Start, t_end: float, rtol: float) -> tuple[Array, Series, float, dict[str, Peak]]:
+def run(system: System, start: Start, t_end: float, rtol: float) -> tuple[Array, Series, float, dict[str, Summit]]:
     """The times, the series, their estimated error, and the peak of each."""
     steps, dates = first_grid(system, t_end)
     problem = Problem(system, start, dates)
@@ -62,8 +62,8 @@ def run(system: System, start: Start, t_end: float, rtol: float) -> tuple[Array,
                 np.minimum(best["susceptible"], system.population, out=best["susceptible"])
                 system.response.validate(float(best["force"].max()))
                 fine_t = np.arange(steps * stride + 1) * t_end / (steps * stride)
-                fine = problem.series(solution, fine_t, 1)
-                return t, best, error, {name: _peak(t, best[name], fine_t, fine[name]) for name in SERIES}
+                fine, jumps = problem.series(solution, fine_t, 1), _jumps(system, dates)
+                return t, best, error, {name: Summit.of(t, best[name], fine_t, fine[name], jumps) for name in SERIES}
         stride *= 2
     reached = (
         f"a relative error of {_SAFETY * tableau.error:.1e}" if tableau.error < math.inf else "no estimate of its error"
@@ -108,13 +108,7 @@ def _distance(new: Series, old: Series, window: int) -> float:
     return worst
 
 
-def _peak(t: Array, best: Array, fine_t: Array, fine: Array) -> Peak:
-    """The highest node of the finest run, once that is corrected to agree with the extrapolated one."""
-    coarse = fine[:: (len(fine) - 1) // (len(t) - 1)]
-    clear = coarse > _DIP * coarse.max()
-    clear[0] = False  # at a pole, the first value depends on the step
-    if not clear.any():
-        return highest_node(t, best)
-    corrected = fine * np.interp(fine_t, t[clear], best[clear] / coarse[clear])
-    corrected[0] = best[0]
-    return highest_node(fine_t, corrected)
+def _jumps(system: System, dates: Array) -> Array:
+    """Where a series may jump: with the contacts, or with what the initial cases add to S, F and M."""
+    delays = [age for age, _ in system.immunity._atoms]
+    return np.union1d(dates, [*delays, *system.infectivity.breakpoints, *system.memory.breakpoints])

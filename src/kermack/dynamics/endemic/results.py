@@ -10,6 +10,7 @@ from kermack._lazy import plots
 from kermack.core.peaks import Peak
 from kermack.core.trajectory import Trajectory
 from kermack.dynamics.endemic.checks import warn_if_peak_is_narrow
+from kermack.dynamics.endemic.summit import Summit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ class EndemicRun(Trajectory):
 
     equilibria: Any
     error: float | None = None
-    _peaks: Mapping[str, Peak] = field(default_factory=dict)
+    _peaks: Mapping[str, Summit] = field(default_factory=dict)
 
     @property
     def force(self) -> Array:
@@ -44,10 +45,10 @@ class EndemicRun(Trajectory):
     def peak(self, of: str = "incidence") -> Peak:
         """The highest node of a series, with a warning if the step is too long to resolve it.
 
-        A run to a tolerance looks among the nodes of its finest grid, which lie between those that it reports.
+        A run to a tolerance interpolates between the nodes of its finest grid, and up to the jumps.
         """
         if choice("series", of, self.series) in self._peaks:
-            return self._peaks[of]
+            return self._peaks[of].peak()
         warn_if_peak_is_narrow(of, self._total(of), self.step)
         return super().peak(of)
 
