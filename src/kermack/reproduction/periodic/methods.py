@@ -6,17 +6,19 @@ from functools import partial
 import numpy as np
 
 from kermack._checks import Array
+from kermack._errors import ConvergenceError, warn
 from kermack.quadrature.chebyshev import merge_edges
 from kermack.reproduction import cut_off, growth
 from kermack.reproduction.periodic.age_free import AgeFree, age_free
-from kermack.reproduction.periodic.result import Solution
+from kermack.reproduction.periodic.result import Solution, warning_once
 from kermack.reproduction.periodic.seasons import Seasons
-from kermack.reproduction.periodic.solver import PeriodicSolver
+from kermack.reproduction.periodic.solver import PeriodicSolver, RoundedError
 from kermack.reproduction.processes import Transition
 from kermack.reproduction.solver import RTOL
 
 # With ages, the error from a factor that jumps falls only as the cube of the modes. These replace the default rtol.
 _ROUGH_RTOL, _ROUGH_AT_WORST = 2e-7, 1e-6
+_ABOVE_ROUNDING = 4.0  # the tolerance of a second search, over the rounding that ended the first (arbitrary)
 
 
 def _solver(seasons: Seasons, rtol: float) -> tuple["partial[PeriodicSolver]", float]:
@@ -34,7 +36,8 @@ def solve(seasons: Seasons, max_age: float, declared: Array, routes: tuple[str, 
     if max_age < math.inf:
         solver = make(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol)
         return solver.solution(solver.converge(routes), routes)
-    longest, estimate = cut_off.converge(seasons.averaged, declared, routes, rtol, make)
+    with warning_once():
+        longest, estimate = cut_off.converge(seasons.averaged, declared, routes, rtol, make)
     assert isinstance(longest, PeriodicSolver)
     return longest.solution(estimate, routes)
 
@@ -45,7 +48,22 @@ def growth_rate(seasons: Seasons, max_age: float, declared: Array, rtol: float) 
         return -math.inf
     if max_age == math.inf and (totals := age_free(seasons, declared)):
         return totals.growth_rate(rtol)
-    make, rtol = _solver(seasons, rtol)
-    if max_age < math.inf:
-        return growth.growth_rate(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol, make)
-    return cut_off.growth_rate(seasons.averaged, declared, rtol, make)
+    make, asked = _solver(seasons, rtol)
+    rtol = asked
+    while True:  # it ends, since no RoundedError is raised above a tolerance of USELESS
+        try:
+            if max_age < math.inf:
+                rate = growth.growth_rate(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol, make)
+            else:
+                rate = cut_off.growth_rate(seasons.averaged, declared, rtol, make)
+        except RoundedError as rounded:
+            rtol = _ABOVE_ROUNDING * rounded.reached
+            continue
+        except ConvergenceError as error:
+            if not isinstance(error.__cause__, ConvergenceError):
+                raise
+            # The steady advice, on breakpoints and old ages, would mislead.
+            raise ConvergenceError(f"the growth rate was not found: at a trial rate, {error.__cause__}") from None
+        if rtol > asked:
+            warn(f"the growth rate was found only to rtol={rtol:.1e}, because of rounding")
+        return rate

@@ -1,7 +1,8 @@
 """What `next_generation` returns for a model with a period."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from kermack import _checks as check
 from kermack._checks import Array
-from kermack._errors import ConvergenceError, ModelError, choice, warn
+from kermack._errors import ConvergenceError, ModelError, choice, collecting, warn
 from kermack._lazy import plots
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.result import NextGeneration
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 TIE = 1e-9  # numbers this close count as one (arbitrary, but well above their errors)
-_USELESS = 1e-6  # a relative error above which a number is refused even if rounding is to blame (arbitrary)
+USELESS = 1e-6  # a relative error above which a number is refused even if rounding is to blame (arbitrary)
+_ROUNDED = "the reproduction number has a relative error of"
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,23 @@ def at_pole() -> ConvergenceError:
 
 def require_useful(reached: float, rtol: float) -> None:
     """Warn of a relative error that refinement cannot bring down to `rtol`, and refuse a large one."""
-    if reached > max(rtol, _USELESS):
+    if reached > max(rtol, USELESS):
         raise at_pole()
     if reached > rtol:
-        warn(f"the reproduction number has a relative error of {reached:.1e}, above rtol, because of rounding")
+        warn(f"{_ROUNDED} {reached:.1e}, above rtol, because of rounding")
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Of the warnings that many solves give about rounding, pass on only the last."""
+    with collecting() as messages:
+        yield
+    rounded = [message for message in messages if message.startswith(_ROUNDED)]
+    for message in messages:
+        if message not in rounded:
+            warn(message)
+    if rounded:
+        warn(rounded[-1])
 
 
 def _not_by_age() -> NoReturn:

@@ -14,25 +14,32 @@ from kermack.reproduction.collocation import Collocation, Mesh
 from kermack.reproduction.meshes import is_affordable
 from kermack.reproduction.periodic import cohorts
 from kermack.reproduction.periodic.fourier import Operator, Pair, fine_points
-from kermack.reproduction.periodic.result import TIE, Solution, at_pole, require_useful, tied
-from kermack.reproduction.periodic.seasons import MOST_MODES, SMOOTH, Seasons, times_factor
+from kermack.reproduction.periodic.modes import ModeCounts
+from kermack.reproduction.periodic.result import TIE, USELESS, Solution, at_pole, require_useful, tied
+from kermack.reproduction.periodic.seasons import MOST_MODES, Seasons, times_factor
 from kermack.reproduction.periodic.transforms import discounted_matrices
 from kermack.reproduction.processes import Birth, Process, Transition
 from kermack.reproduction.solver import Estimate, Solver, require_finite, search_tolerance
 
 _ROUNDING = 20 * EPS  # of one piece, as in the steady solver
-_LEAST_MODES, _LEAST_ROUGH_MODES = 4, 12  # arbitrary
-_ROUGH_SHARE = 0.1  # of a rough factor's variance, that the first modes may leave out (arbitrary)
-_SMOOTH_GAIN, _ROUGH_GAIN = 1.5, 2.0  # by which the modes grow in number
 _ROUGH_FALL = 8.0  # the error from a jump falls as the cube of the modes, so a faster fall may be chance
 _MAX_ENTRIES = 3e7  # in the operator: 480 MB
 _FAILURES = 4  # of the eigensolver, after which more modes are not tried (arbitrary)
+_FEW_MODES = 40  # failures with no more do not count: short generations need more, and they cost little (arbitrary)
 _AGE_LEVELS = 6  # meshes to try (arbitrary)
 _SHOWN = 1e-6  # the relative error of the number that a message gives as the reason for an unbounded one
 _NEAR_POLE = 2.0  # times rtol over the distance from the pole: the error that is returned with a warning (arbitrary)
+_IN_TROUGHS = 10.0  # times the eigenvalue's own error: likewise (arbitrary)
 _AT_POLE, _ROUGH_IDEA = 1e-6, 1e-3  # these only choose a message
 _STEP = 2e-3  # in the logarithm of a rate: the differences below then err by about 1e-12, as does their rounding
 _DIFFERENCES = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}  # central, of fourth order
+
+
+class RoundedError(Exception):
+    """Rounding keeps a trial for the growth rate from its tolerance, so the search would only chase noise."""
+
+    def __init__(self, reached: float) -> None:
+        self.reached = reached
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +59,7 @@ class PeriodicSolver(Solver):
     ) -> None:
         super().__init__(processes, edges, rtol)
         self.seasons, self.at_worst = seasons, max(rtol, at_worst)
+        self.counts = ModeCounts(seasons, rtol)
         self.by_cohort = any(isinstance(p, Transition) and p.name in seasons.varying for p in processes)
 
     def converge(
@@ -71,19 +79,21 @@ class PeriodicSolver(Solver):
             return max(self.rtol, search_tolerance(estimate.value)) if searching and estimate.value else self.rtol
 
         last, in_time = None, math.inf
-        change, failures = 0.0, 0
-        for modes in self._modes():
+        earlier, change, failures = math.inf, math.inf, 0
+        for modes in self.counts:
             if not self._fits(first, modes):
                 break
             now = self._evaluate(*self._operator(first, modes, discount, last), routes, last)
             if last is not None:
                 earlier, change = change, _change(now, last)
-                in_time = max(change, (earlier or change * _ROUGH_FALL) / _ROUGH_FALL if self.seasons.is_rough else 0)
-            last, failures = now, failures + math.isinf(_eigen_error(now))
-            if failures > _FAILURES or in_time <= max(tolerance(now) / 2, _eigen_error(now)) < math.inf:
+                in_time = max(change, earlier / _ROUGH_FALL if self.seasons.is_rough and earlier < math.inf else 0)
+                in_time += self.counts.unseen(modes) / _margin(now)
+            last, failures = now, failures + (modes > _FEW_MODES and math.isinf(_eigen_error(now)))
+            confirmed = earlier < math.inf or not self.seasons.is_rough  # one change alone may be small by chance
+            if failures > _FAILURES or (confirmed and in_time <= max(tolerance(now) / 2, _eigen_error(now)) < math.inf):
                 break
         if last is None or not in_time <= max(tolerance(last), self.at_worst, 2 * _eigen_error(last)) < math.inf:
-            raise self._unsettled(last, math.inf)  # the error in age is not known yet
+            raise self._unsettled(last, math.inf, in_time)  # the error in age is not known yet
 
         in_age = math.inf
         for sampled in levels:
@@ -91,11 +101,15 @@ class PeriodicSolver(Solver):
                 break
             now = self._evaluate(*self._operator(sampled, last.operator.modes, discount), routes, last)
             in_age, last = _change(now, last), now
-            margin = 1 if math.isinf(now.value) else abs(1 - now.uncounted.value)
+            margin = _margin(now)
             floor = (_ROUNDING * math.sqrt(len(sampled.mesh.edges)) + self.found.error + self.seasons.error) / margin
             floor += _eigen_error(now)
             reached, allowed = in_time + in_age + floor, max(tolerance(now), self.at_worst)
-            if reached <= allowed or (in_age <= floor and reached <= _NEAR_POLE * self.rtol / margin):
+            # Rounding is magnified near a pole, and by deep troughs between the seasons.
+            rounding = max(_NEAR_POLE * self.rtol / margin, min(_IN_TROUGHS * _eigen_error(now), USELESS))
+            if reached <= allowed or (in_age <= floor and reached <= rounding):
+                if searching and allowed < reached <= USELESS:
+                    raise RoundedError(reached)
                 require_useful(reached, allowed)
                 return replace(now, error=reached * now.value if now.value < math.inf else 0.0)
             if in_age <= floor:
@@ -119,18 +133,6 @@ class PeriodicSolver(Solver):
     def _sample(self, mesh: Mesh, discount: Array) -> Collocation:
         home = np.searchsorted(self.found.cells, (mesh.edges[:-1] + mesh.edges[1:]) / 2) - 1
         return Collocation(self.processes, mesh, self.found, discount[home])
-
-    def _modes(self) -> Iterator[int]:
-        """Ever more modes, from enough to see what the factors do."""
-        rough = self.seasons.is_rough
-        modes = _LEAST_ROUGH_MODES if rough else _LEAST_MODES
-        for harmonics in self.seasons.harmonics.values():
-            beyond = np.cumsum(np.abs(harmonics[:0:-1]) ** 2)[::-1]  # the power above each mode
-            jumps = np.abs(harmonics[MOST_MODES // 2 :]).max() > SMOOTH
-            modes = max(modes, int(np.sum(beyond > max(self.rtol / 10, jumps * _ROUGH_SHARE * beyond[0]))))
-        while modes <= MOST_MODES:
-            yield modes
-            modes = math.ceil(modes * (_ROUGH_GAIN if rough else _SMOOTH_GAIN))
 
     def _fits(self, sampled: Collocation, modes: int) -> bool:
         if not self.by_cohort:
@@ -177,7 +179,7 @@ class PeriodicSolver(Solver):
         root: Root = largest(pair.root for _, pair in parts)
         return PeriodicEstimate(root.value, uncounted, sampled, root.error, operator=operator, parts=parts)
 
-    def _unsettled(self, last: Estimate | None, reached: float) -> ConvergenceError:
+    def _unsettled(self, last: Estimate | None, reached: float, in_time: float = math.inf) -> ConvergenceError:
         if last is not None and abs(last.uncounted.value - 1) < _AT_POLE and last.uncounted.error < math.inf:
             return at_pole()
         if self.by_cohort:
@@ -192,6 +194,8 @@ class PeriodicSolver(Solver):
         state = "does not settle"
         if last is not None and reached < _ROUGH_IDEA and last.value < math.inf:
             state = f"is about {last.value:.6g}, but reached a relative error of only {reached:.1e}"
+        elif in_time < 1:
+            state += f" to better than {in_time:.1e}"
         return ConvergenceError(
             f"the periodic reproduction number {state}, with rtol={self.rtol:g}. {cause}. Try a looser rtol."
         )
@@ -262,6 +266,11 @@ def _leading(estimate: PeriodicEstimate) -> tuple[Array, Pair]:
 def _deciding(estimate: Estimate) -> Root:
     """The number itself, or if that is unbounded the one that makes it so."""
     return estimate.uncounted if math.isinf(estimate.value) else Root(estimate.value, estimate.error)
+
+
+def _margin(estimate: Estimate) -> float:
+    """The distance from the pole, by which an error in the rates is divided."""
+    return 1.0 if math.isinf(estimate.value) else 1 - estimate.uncounted.value
 
 
 def _eigen_error(estimate: Estimate) -> float:
