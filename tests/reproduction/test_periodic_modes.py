@@ -53,14 +53,24 @@ def test_weekly_patterns_agree_with_the_monodromy_matrix(late, early):
     assert abs(found.value - exact.value) <= found.error + exact.error
 
 
-def test_deep_troughs_give_a_warning_and_not_a_refusal():
-    # With one compartment the mean rates decide both numbers. Nobody is left at the last age.
-    def influenza(amplitude):
-        processes = [Transition("I", None, 120), Birth("I", "I", 160, over_time=wave(amplitude))]
-        return AgeStructuredModel(0.4, processes, period=1)
+def one_compartment(removal, amplitude):
+    """Its mean rates decide it: R0 is 4/3, and the growth rate is removal / 3. Nobody is left at the last age."""
+    processes = [Transition("I", None, removal), Birth("I", "I", removal * 4 / 3, over_time=wave(amplitude))]
+    return AgeStructuredModel(48 / removal, processes, period=1)
 
+
+def test_deep_troughs_give_a_warning_and_not_a_refusal():
     with pytest.warns(km.ModelWarning, match="because of rounding"):
-        found = influenza(0.4).next_generation()
+        found = one_compartment(120, 0.4).next_generation()
     assert abs(found.value - 4 / 3) <= found.error < 1e-7
+
+
+def test_deep_troughs_take_a_loose_tolerance():
+    found = one_compartment(120, 0.42).next_generation(rtol=1e-4)
+    assert abs(found.value - 4 / 3) <= found.error < 2e-4
+
+
+def test_a_growth_rate_that_rounding_limits_says_so(monkeypatch):
+    monkeypatch.setattr("kermack.reproduction.periodic.fourier._ROUNDING", 1e-9)  # real troughs take seconds
     with pytest.warns(km.ModelWarning, match="growth rate was found only to"):
-        assert influenza(0.3).growth_rate() == pytest.approx(40, rel=1e-7)
+        assert one_compartment(6, 0.3).growth_rate() == pytest.approx(2, rel=1e-7)

@@ -84,6 +84,11 @@ class PeriodicSolver(Solver):
             if not self._fits(first, modes):
                 break
             now = self._evaluate(*self._operator(first, modes, discount, last), routes, last)
+            if modes > _FEW_MODES and not failures and not self.by_cohort and math.isinf(_eigen_error(now)):
+                # Deep troughs magnify the error in age, so the first mesh may have no positive vector.
+                first, last, failures = next(levels, first), None, 1
+                earlier = change = in_time = math.inf
+                continue
             if last is not None:
                 earlier, change = change, _change(now, last)
                 in_time = max(change, earlier / _ROUGH_FALL if self.seasons.is_rough and earlier < math.inf else 0)
