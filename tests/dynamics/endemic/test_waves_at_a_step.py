@@ -95,3 +95,10 @@ def test_the_scheme_converges_to_the_model_at_first_order(terms):
         return np.array([*model.equilibria(step).endemic[:2], *model.stability(step).oscillations[:1]])
 
     assert 2 * answers(1e-4) - answers(2e-4) == approx(answers(None), rel=1e-5)
+
+
+def test_immunity_with_a_power_law_tail_is_judged_without_mortality():
+    # A mixture of exponential periods, so SIRS is stable; a power law allows no exponential rate of return.
+    model = km.Endemic(3 * km.kernels.Exponential(0.2), 1, immunity=lambda t: 0.015 * (1 + t / 100) ** -2.5)
+    stability = model.stability(step=0.5)
+    assert (stability.verdict, stability.growth_rate, stability.growth_rate_is_bound) == ("stable", 0, True)

@@ -24,6 +24,7 @@ from kermack.kernels.profile import JUST_BEFORE, MAX_EXPONENT
 # A mass this near to 1 is 1. Without births the least loss would end the infection, so more is allowed. Both arbitrary.
 _ALL_RETURN, _ALL_RETURN_WITHOUT_BIRTHS = 1e-11, 1e-6
 _CANCELS = 1e-5  # |w + mu| times the mean: below this, interpolation loses fewer digits than m - back does
+_NO_GAIN = 1e-6  # over the mean: a search that reaches no further left of 0 is not worth making; arbitrary
 
 
 class Absence:
@@ -150,7 +151,9 @@ class SteppedAbsence(Absence):
             return part.integral * part.survival(t) * np.exp(-inside * t)
 
         grid = GridTransform(stages.beyond() if stages else Function(beyond, part.breakpoints), self.step)
-        return lambda w: grid(w + (self.discount - inside)), grid.reach + inside
+        # A power law's G ends only where its density is no longer followed, which must not pass for convergence.
+        lowest = 0.0 if not part._abscissa and 0 < -grid.reach < _NO_GAIN / part.mean else grid.reach
+        return lambda w: grid(w + (self.discount - inside)), lowest + inside
 
     def _stages(self, part: Kernel) -> Stages | None:
         stages = Stages.of(part)
