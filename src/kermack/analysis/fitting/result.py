@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import inspect
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
