@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+from compartment_models import leaky_vaccine
 from pytest import approx
 from scipy import integrate, stats
 
@@ -304,3 +305,23 @@ def test_serology_by_compartment():
             expectation(model, sera, **options)
     with pytest.raises(Mismatch, match="max_age"):
         expectation(model, Serology([21], [0], 1), observe="R")
+
+
+def test_counts_whose_ends_are_off_the_grid_of_ages():
+    # Against a projection on its own grid, whose incidence is integrated by Simpson's rule.
+    model, spacing = compartments(max_age=20, more=[km.Dose("S", "R", age=1, coverage=0.1)]), math.pi / 5
+    run = model.simulate(3 * spacing, {"I": 0.01}, rtol=1e-7)
+    options = {"spacing": spacing, "start": {"I": 0.01}}
+    infected = expectation(model, blank(3), observe="I", reporting={"0-4": 1, "5+": 0.5}, **options)
+    assert infected[-1] == approx(run.count("I", (0, 5))[-1] + run.count("I", (5, 20))[-1] / 2, rel=2e-6)
+    cases = expectation(model, blank(3), **options)
+    assert cases.sum() == approx(integrate.simpson(run.incidence(), x=run.t), rel=2e-6)
+
+
+def test_what_the_user_should_know_is_warned_of():
+    model = leaky_vaccine()
+    with pytest.warns(km.ModelWarning, match="several endemic states"):
+        shares = expectation(model, Serology([0], [0], 1, upper=[math.inf]), observe=model.infected)
+    assert shares == close([model.equilibria().endemic.prevalence])
+    with pytest.warns(km.ModelWarning, match="earlier infections"):
+        expectation(compartments(), blank(2), start=compartments().equilibria().endemic, delay=1)
