@@ -102,3 +102,13 @@ def test_immunity_with_a_power_law_tail_is_judged_without_mortality():
     model = km.Endemic(3 * km.kernels.Exponential(0.2), 1, immunity=lambda t: 0.015 * (1 + t / 100) ** -2.5)
     stability = model.stability(step=0.5)
     assert (stability.verdict, stability.growth_rate, stability.growth_rate_is_bound) == ("stable", 0, True)
+
+
+def test_immunity_whose_survival_function_scipy_rounds():
+    from scipy.stats import fisk
+
+    model = km.Endemic(3 * km.kernels.Exponential(0.2), 1, immunity=fisk(4, scale=200))
+    away = 0.5 * np.sum(1 / (1 + (0.5 * np.arange(2_000_000) / 200) ** 4))  # the scheme's mean time away, summed
+    force = (model.reproduction_number(0.5) - 1) / away
+    assert model.equilibria(0.5).endemic.force == pytest.approx(force, rel=1e-9)
+    assert model.stability(0.5).growth_rate_is_bound

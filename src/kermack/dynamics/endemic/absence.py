@@ -9,7 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from kermack.kernels.profile import JUST_BEFORE, MAX_EXPONENT
 # A mass this near to 1 is 1. Without births the least loss would end the infection, so more is allowed. Both arbitrary.
 _ALL_RETURN, _ALL_RETURN_WITHOUT_BIRTHS = 1e-11, 1e-6
 _CANCELS = 1e-5  # |w + mu| times the mean: below this, interpolation loses fewer digits than m - back does
-_NO_GAIN = 1e-6  # over the mean: a search that reaches no further left of 0 is not worth making; arbitrary
+_DIVERGED = 1e3  # times the mean and the transform of W, which bound that of G left of 0; arbitrary
 
 
 class Absence:
@@ -146,13 +146,21 @@ class SteppedAbsence(Absence):
     def _sum(self, part: Kernel, stages: Stages | None) -> tuple[Callable[[Array], Array], float]:
         """w -> h SUM_{k>=1} G[k] q^k for one part of the kernel, and the w + discount down to which it is reliable."""
         inside = self.discount if part.mean == math.inf else 0.0  # then only death makes G integrable
+        # SciPy may give a survival function as 1 - cdf, whose tail is noise. The tabulated density has a smooth one.
+        survival = partial(Function._survival, part) if isinstance(part, Function) else part.survival
 
         def beyond(t: Array) -> Array:
-            return part.integral * part.survival(t) * np.exp(-inside * t)
+            return part.integral * survival(t) * np.exp(-inside * t)
 
-        grid = GridTransform(stages.beyond() if stages else Function(beyond, part.breakpoints), self.step)
-        # A power law's G ends only where its density is no longer followed, which must not pass for convergence.
-        lowest = 0.0 if not part._abscissa and 0 < -grid.reach < _NO_GAIN / part.mean else grid.reach
+        remaining = stages.beyond() if stages else Function(beyond, part.breakpoints)
+        grid = GridTransform(remaining, self.step)
+        lowest = grid.reach
+        if not (part._abscissa or inside) and -math.inf < (x := max(lowest, reach(part))) < 0:
+            # A heavy tail's G ends where its density is no longer followed, which must not pass for convergence.
+            at = np.array([x + 0j])
+            expected = part._laplace(at)[0].real * part.mean
+            if not abs(GridTransform(remaining, self.step)(at)[0]) < _DIVERGED * expected:
+                lowest = 0.0
         return lambda w: grid(w + (self.discount - inside)), lowest + inside
 
     def _stages(self, part: Kernel) -> Stages | None:
