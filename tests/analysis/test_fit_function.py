@@ -236,6 +236,19 @@ def test_two_maxima():
     assert (found.draws(1000)["x"] > 0).mean() == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::kermack.ModelWarning")
+def test_a_profile_finds_a_second_valley():
+    """Near b = 1 the first count depends little on a. No path from the estimate, b = 8, leads there."""
+
+    def mean(a, b):
+        return np.array([a, 50 + (b - 8) ** 2] if b > 4 else [(a + 19 * 5) / 20, 57 + (b - 1) ** 2])
+
+    found = fitted(mean, {"a": (0.1, 1000), "b": (-4, 12)}, [5, 50], points=1, start={"a": 5, "b": 8})
+    high = found.interval("a")[1]
+    lost = 2 * (50 * math.log(50 / 57) + 7)
+    assert high == pytest.approx(20 * poisson_limits(5, 1, CUT - lost)[1] - 95, rel=1e-3)
+
+
 def test_a_profile_that_finds_a_better_point_says_so():
     def mean(m):  # the best is where the first step of the profile lands, and no screened point does
         return Y if 6.3 < m < 7.2 else m

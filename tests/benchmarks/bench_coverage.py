@@ -1,6 +1,5 @@
 """How often the 95% intervals of seeded synthetic data sets hold the truth, which closed forms and ODEs give."""
 
-import math
 import warnings
 
 import numpy as np
@@ -10,14 +9,9 @@ from scipy.integrate import solve_ivp
 import kermack as km
 
 SETS = 200
-AGES, TESTED, MORTALITY, ENDEMIC_R0 = np.arange(1.0, 31), 20, 0.02, 6
+AGES, TESTED, FORCES = np.arange(1.0, 31), 20, {"force_0": 0.08, "force_10": 0.12}
 TRUTH = {"r0": 1.6, "population": 20_000, "infected": 10, "size": 10}
 TIMES, RECOVERY = np.arange(41), 0.7
-
-
-def endemic(r0):
-    processes = [km.Infection("S", "I", by="I", contacts=50 * r0), km.Transition("I", "R", 50 - MORTALITY)]
-    return km.CompartmentModel(math.inf, ["S", "I", "R"], ["I"], processes, births=MORTALITY, mortality=MORTALITY)
 
 
 def epidemic(r0, population, infected):
@@ -25,9 +19,10 @@ def epidemic(r0, population, infected):
 
 
 def survey(rng):
-    chances = -np.expm1(-MORTALITY * (ENDEMIC_R0 - 1) * AGES)
+    young, old = FORCES.values()
+    chances = -np.expm1(-young * np.minimum(AGES, 10) - old * np.maximum(AGES - 10, 0))
     sera = km.Serology(AGES, rng.binomial(TESTED, chances), TESTED)
-    return km.fit(endemic, sera, {"r0": (1.1, 30)}, observe=["I", "R"], progress=False)
+    return km.fit_force(sera, [0, 10, 31], progress=False)
 
 
 def outbreak(rng):
@@ -44,7 +39,8 @@ def outbreak(rng):
 
 
 def rows():
-    for what, fitted, truth in (("serology", survey, {"R0": ENDEMIC_R0}), ("negative binomial", outbreak, TRUTH)):
+    asked = {name: TRUTH[name] for name in ("r0", "size")}
+    for what, fitted, truth in (("serology", survey, FORCES), ("negative binomial", outbreak, asked)):
         covered = dict.fromkeys(truth, 0)
         for seed in range(SETS):
             with warnings.catch_warnings(action="ignore", category=km.ModelWarning):

@@ -20,7 +20,7 @@ from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack.analysis.fitting.estimate import Estimate
 from kermack.analysis.fitting.objective import Failure, Objective, Point, Pull, differences
-from kermack.analysis.fitting.search import NEGLIGIBLE, settle
+from kermack.analysis.fitting.search import NEGLIGIBLE, settle, sobol
 
 _CLOSE = 2e-3  # standard errors from the limit, from where a last secant leaves an error of about its square
 _INNER = 1e-5  # the gain left to each inner search
@@ -31,6 +31,7 @@ _MOST_POINTS = 200  # arbitrary
 # Of the pull on a measure, against the data's. The softer is quicker, but may skip where the profile is concave.
 _STIFFNESSES = (3.0, 100.0)
 _FARTHEST = 1e6  # first steps, beyond which a target can move its measure no more; arbitrary
+_LOOSE, _OTHER_STARTS = 0.05, 4  # a standard error in the cube, beyond which so many more starts are tried; arbitrary
 _SIZE_STEP = 0.5  # e-folds; arbitrary
 _POISSON = 1e15  # a size that stands for infinity
 
@@ -47,6 +48,10 @@ class Limit:
 Path = Callable[[float, Array], Point]  # the best point at t, from a guess at its place
 Interval = tuple[tuple[float, float], list[str]]  # with its notes
 _AT_BOUND = "it reaches the bounds"
+
+
+def _along(k: int, side: int, point: Point) -> float:
+    return side * float(point.u[k])
 
 
 class Profiles:
@@ -78,7 +83,8 @@ class Profiles:
         limits = []
         for side, end in ((-1, 0.0), (1, 1.0)):
             peak = max(self.peaks, key=lambda point: side * point.u[k])
-            limits.append(self._walk(path, Limit(peak.u[k], peak), side * step, end, covariance[k] / covariance[k, k]))
+            walk = partial(self._walk, path, step=side * step, end=end, tangent=covariance[k] / covariance[k, k])
+            limits.append(self._farthest(walk, path, Limit(peak.u[k], peak), partial(_along, k, side)))
         self._limits[k] = limits
         return limits
 
@@ -146,9 +152,19 @@ class Profiles:
             point = self._least(replace(self.objective, pull=pull), guess)
             return point if point.failure else self.objective.at(point.u)
 
+        def reach(point: Point) -> float:
+            measured = measure(point.u)
+            return -math.inf if isinstance(measured, Failure) else side * measured
+
+        def is_stuck(before: Point, after: Point) -> bool:
+            return bool(self.estimate.on_bounds(after)) and measure(before.u) == measure(after.u)
+
         for stiffness in _STIFFNESSES:
             lag = 1 + stiffness**-2  # of the measure behind its target
-            limit = self._walk(partial(path, stiffness), start, side * self.root * lag, side * _FARTHEST, tangent / lag)
+            step, end = side * self.root * lag, side * _FARTHEST
+            pulled = partial(path, stiffness)
+            walk = partial(self._walk, pulled, step=step, end=end, tangent=tangent / lag, is_stuck=is_stuck)
+            limit = self._farthest(walk, pulled, start, reach)
             if limit.stop or self._rise(limit.point) > self.root - 10 * _CLOSE:
                 return limit
         return replace(limit, stop="the measure or the likelihood jumps there")
@@ -183,7 +199,35 @@ class Profiles:
             )
         return math.sqrt(max(point.loss - self.best.loss, 0))
 
-    def _walk(self, path: Path, start: Limit, step: float, end: float, tangent: Array) -> Limit:
+    def _farthest(
+        self, walk: Callable[[Limit], Limit], path: Path, start: Limit, reach: Callable[[Point], float]
+    ) -> Limit:
+        """A walk follows one valley. Where the data say little there may be others, so look for them at its end."""
+        limit, spreads = walk(start), np.sqrt(np.diag(self.estimate.covariance))
+        if len(spreads) == 1 or not (spreads.max() > _LOOSE or self.estimate.rivals or self.estimate.pinned):
+            return limit
+        reaches = np.clip(2 * self.root * spreads, _FIRST_STEP, 1)
+        low, high = np.maximum(self.best.u - reaches, 0), np.minimum(self.best.u + reaches, 1)
+        for guess in low + (high - low) * sobol(len(spreads), _OTHER_STARTS):
+            if limit.stop == _AT_BOUND:
+                break
+            try:
+                other = path(limit.t, guess)
+            except ConvergenceError:
+                continue
+            if self._rise(other) < self.root - 10 * _CLOSE:
+                limit = max(limit, walk(Limit(limit.t, other)), key=lambda x: reach(x.point))
+        return limit
+
+    def _walk(
+        self,
+        path: Path,
+        start: Limit,
+        step: float,
+        end: float,
+        tangent: Array,
+        is_stuck: Callable[[Point, Point], bool] | None = None,
+    ) -> Limit:
         """Go from `start` towards `end` until the rise is `root`. `tangent` is the first guess at du / dt."""
         inside, last, outside, t = start, start, None, start.t + step
         for count in range(_MOST_POINTS):
@@ -195,6 +239,8 @@ class Profiles:
             here = Limit(t, self._follow(path, inside, t, tangent))
             rise, before = self._rise(here.point), self._rise(last.point)
             if rise < self.root:
+                if is_stuck and outside is None and inside is not start and is_stuck(inside.point, here.point):
+                    return replace(inside, stop=_AT_BOUND)
                 tangent, inside = (here.point.u - inside.point.u) / (t - inside.t), here
             else:
                 outside = here

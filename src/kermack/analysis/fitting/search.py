@@ -63,12 +63,16 @@ def maxima(objective: Objective, count: int, start: dict[int, float], report: Ca
     return _settled(objective, basins, math.inf if one else _RIVAL)
 
 
-def _screen(objective: Objective, count: int, report: Callable[[float], None]) -> list[Point]:
+def sobol(dimension: int, count: int) -> Array:
+    """At least `count` points that are spread over the cube, and off its faces."""
     from scipy.stats import qmc  # slow to import
 
     power = math.ceil(math.log2(count))
-    places = qmc.Sobol(len(objective.free), scramble=False).random_base2(power) + 0.5 / 2**power
-    points = []
+    return np.asarray(qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 / 2**power)
+
+
+def _screen(objective: Objective, count: int, report: Callable[[float], None]) -> list[Point]:
+    places, points = sobol(len(objective.free), count), []
     for k, u in enumerate(places):
         points.append(objective.at(_with_total(objective, u) if len(u) > 1 else u))
         report((k + 1) / len(places) / 4)
@@ -197,7 +201,7 @@ def settle(objective: Objective, point: Point, within: float = SETTLED) -> Point
         if is_settled:
             return point
         before = point.loss
-        point, has_ended = _simplex(objective, point)
+        point, has_ended = _simplex(objective, point, within)
         point, is_settled = _score(objective, point, within)
         is_settled |= has_ended and before - point.loss < NEGLIGIBLE
     if is_settled:
@@ -261,9 +265,10 @@ def _step(curvature: Array, gradient: Array, u: Array, radius: float = 1.0) -> t
     return step, float(-2 * gradient @ step - step @ curvature @ step)
 
 
-def _simplex(objective: Objective, point: Point) -> tuple[Point, bool]:
+def _simplex(objective: Objective, point: Point, within: float) -> tuple[Point, bool]:
     u = point.u[objective.free]
-    options: dict[str, Any] = {"xatol": _SIMPLEX_END, "fatol": NEGLIGIBLE / 10, "maxfev": _SIMPLEX_RUNS * len(u)}
+    side = _SIMPLEX_END * math.sqrt(within / SETTLED)
+    options: dict[str, Any] = {"xatol": side, "fatol": NEGLIGIBLE / 10, "maxfev": _SIMPLEX_RUNS * len(u)}
     options["initial_simplex"] = np.vstack([u, u + np.diag(np.where(u > 0.5, -_SIMPLEX, _SIMPLEX))])
     with np.errstate(invalid="ignore"):
         ended = minimize(
