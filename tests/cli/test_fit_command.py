@@ -10,6 +10,7 @@ from synthetic_survey import TRUE_Q, survey
 
 import kermack as km
 from kermack.cli import main
+from kermack.cli.fit_inputs import initial_of
 
 SURVEY = "fit serosurvey --data synthetic-survey.csv --observe immune --vary q=0.01:0.5"
 SIR = """version = 1
@@ -20,6 +21,20 @@ population = 1e9
 infected = 1e6  # a comment
 r0 = "1 + 2"
 infectivity = { type = "exponential", rate = 0.2 }
+"""
+SIS = """version = 1
+time_unit = "days"
+parameters = { seed = 0.01, contacts = 3 }
+run = { start = { I = "2 * seed" } }
+[model]
+type = "compartments"
+max_age = 50
+compartments = ["S", "I"]
+infected = ["I"]
+processes = [
+  { type = "infection", source = "S", target = "I", by = "I", contacts = "contacts", over_time = "1 + time" },
+  { type = "transition", source = "I", target = "S", rate = 1 },
+]
 """
 WEEKLY = "fit sir.toml --data weekly.csv --vary r0=1.2:3 --no-intervals"
 
@@ -172,3 +187,21 @@ def test_a_mistake_is_named_and_nothing_is_written(run, line, message):
 def test_a_faulty_survey_does_not_pass_for_counts(run):
     Path("synthetic-survey.csv").write_text("age,pos,tot\n2,30,20\n5,10,20\n9,15,20")
     assert "more positives" in run(f"{SURVEY} --column pos", 1)
+
+
+def test_counts_begin_from_the_start_of_the_run_at_the_varied_values(run):
+    Path("sis.toml").write_text(SIS)
+    assert initial_of(km.load_scenario("sis.toml"), ["seed"])(seed=0.1, reporting=0.5) == {"I": 0.2}
+    Path("sis.toml").write_text(SIS.replace("{ start", "{ t_start = 5, start"))
+    assert "begins at 5" in run("fit sis.toml --data weekly.csv --vary seed=0:0.1", 1)
+
+
+def test_a_survey_needs_steady_rates_and_warns_of_what_the_saved_file_lacks(run):
+    Path("sis.toml").write_text(SIS)
+    line = "fit sis.toml --data synthetic-survey.csv --observe I --vary contacts=1:3 --no-intervals"
+    assert "--frozen TIME" in run(line, 1)
+    found = run(f"{line} --frozen 1 --save new.toml --json")
+    assert "ages are taken to be days" in found["warnings"][0]
+    assert "--frozen 1" in found["warnings"][-1]
+    again = km.load_scenario("new.toml", frozen=1).model
+    assert again.reproduction_number() == pytest.approx(found["results"]["measures"]["R0"])
