@@ -86,7 +86,7 @@ def test_init_writes_both_files_or_neither(run):
 
 def test_a_survey_gives_back_its_truth_and_the_saved_scenario_is_the_fitted_model(run):
     Path("out").mkdir()
-    found = run(f"{SURVEY} --set efficacy=0.9 --save out/new.toml --draws d.csv --n-draws 20 --plot f.png --json")
+    found = run(f"{SURVEY} --set efficacy=0.9 --save out/new.toml --plot f.png --json")
     results, again = found["results"], km.load_scenario("out/new.toml")
     assert results["intervals"]["q"][0] < TRUE_Q < results["intervals"]["q"][1]
     assert again.parameters == {"q": results["estimates"]["q"], "coverage": 0, "efficacy": 0.9}
@@ -98,8 +98,17 @@ def test_a_survey_gives_back_its_truth_and_the_saved_scenario_is_the_fitted_mode
     )
     assert (found["version"], found["method"]["level"]) == (km.__version__, 0.95)
     assert "synthetic-survey.csv" in found["inputs"]["files"]
-    points = run("sweep out/new.toml --samples d.csv --measure R0 --jobs 1 --json")["results"]["points"]
-    assert np.median([point["R0"] for point in points]) == pytest.approx(r0, rel=0.05)
+
+
+def test_seeded_draws_go_into_a_sweep(run):
+    Path("weekly.csv").write_text("week,cases\n1,20\n2,55\n3,170")
+    line = f"{WEEKLY} --set infected=5 --n-draws 40 --seed 3"
+    r0 = run(f"{line} --draws d.csv --save new.toml --json")["results"]["estimates"]["r0"]
+    run(f"{line} --draws again.csv")
+    assert Path("again.csv").read_text() == Path("d.csv").read_text()
+    points = run("sweep new.toml --samples d.csv --measure R0 --jobs 1 --json")["results"]["points"]
+    assert np.median([point["R0"] for point in points]) == pytest.approx(r0, rel=0.01)
+    assert len({point["R0"] for point in points}) == 40
 
 
 def test_weekly_dates_space_the_counts_of_a_model_in_days(run):

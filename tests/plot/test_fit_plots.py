@@ -20,7 +20,7 @@ def test_a_survey_by_person_is_pooled_under_the_curve():
     fitted = km.fit_force(Serology(age, random.random(500) < -np.expm1(-0.1 * age), 1))
     ax, lines = drawn(fitted)
     ages, curve = lines["fit"].get_data()
-    np.testing.assert_allclose(curve, -np.expm1(-fitted.force(1) * ages), rtol=1e-9)
+    np.testing.assert_allclose(curve, -np.expm1(-fitted.force(1) * ages), rtol=1e-9, atol=1e-19)  # a chance is >= 1e-20
     assert len(ax.containers[0][0].get_xdata()) <= 40
     assert "95% band of the fit" in [text.get_text() for text in ax.get_legend().get_texts()]
 
