@@ -134,7 +134,7 @@ class Estimate:
     def _confounded(self) -> list[str]:
         lengths = zip(self.objective.problem.space.names, np.linalg.norm(self.slopes, axis=0), strict=True)
         notes = [
-            f"the data say nothing about {name}: near the estimate it has no effect on the fit. Fix it"
+            f"the data say nothing about {name}: near the estimate it has no effect on the fit. Hold it fixed"
             for name, length in lengths
             if length <= (0 if name in self.pinned else _NO_EFFECT)
         ]
