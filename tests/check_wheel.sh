@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Build the wheel, install it alone in a clean environment, and use it from outside the checkout.
+# Build the wheel, install it alone in a clean environment, and run each command from outside the checkout.
 set -euo pipefail
 python=${1:-python3}
 scratch=$(mktemp -d)
@@ -12,10 +12,17 @@ export PIP_DISABLE_PIP_VERSION_CHECK=1
 cd "$scratch"
 test -f env/lib/python*/site-packages/kermack/py.typed
 env/bin/kermack r0 hepatitis-b | grep "R0  *1.00446178"
+env/bin/kermack examples | grep "^chikungunya"
+env/bin/kermack stability waning-immunity | grep "0.342212"
+env/bin/kermack equilibrium measles-two-doses | grep "1.61261"
+env/bin/kermack final-size multi-group | grep "84.3442%"
+env/bin/kermack sweep hepatitis-b --vary vaccination=0:0.2:3 --jobs 2 | grep "0.796044"
+env/bin/kermack critical sars --vary alpha=1e3:5e4 | grep "17058.38"
 env/bin/kermack init influenza-italy
 env/bin/kermack simulate influenza-italy.toml --out run.csv --plot run.png | grep "69.0998% infected"
 test -s run.csv
 test -s run.png
 env/bin/kermack init serosurvey
+env/bin/kermack inspect synthetic-survey.csv --as serology | grep "750 of 1,100"
 env/bin/kermack fit serosurvey.toml --data synthetic-survey.csv --observe immune --vary q=0.01:0.5 --no-intervals --save fitted.toml
 grep "^q = 0.059" fitted.toml
