@@ -109,7 +109,7 @@ PUBLIC = [(module, name) for module in (km, km.kernels, km.cases) for name in mo
 
 @pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
 def test_the_public_surface_is_documented(module, name):
-    thing, reference = getattr(module, name), (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    thing, reference = getattr(module, name), (ROOT / "docs/reference/interface.md").read_text(encoding="utf-8")
     assert thing.__doc__
     assert f"{name}`" in reference or f"{name}(" in reference
     if inspect.isfunction(thing):

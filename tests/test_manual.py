@@ -11,7 +11,7 @@ import kermack as km
 from kermack.cli import main
 from kermack.scenario.kinds import KINDS
 
-GUIDE = ROOT / "docs" / "own-data.md"
+GUIDE = ROOT / "docs/guides/own-data.md"
 
 
 def without_estimates(text):
@@ -66,5 +66,5 @@ def test_the_guide_with_other_files(capsys, tmp_path, monkeypatch):
 
 
 def test_the_scenario_page_has_every_key():
-    words = set(re.findall(r"[\w-]+", (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")))
+    words = set(re.findall(r"[\w-]+", (ROOT / "docs/reference/scenarios.md").read_text(encoding="utf-8")))
     assert {*KINDS, *(key for kind in KINDS.values() for key in kind.keys)} <= words

@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from kermack.tables.readers import read_intervals, read_population, read_rates
     from kermack.tables.serology import read_serology
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "AgeEquilibria": "compartments.steady",

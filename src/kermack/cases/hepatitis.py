@@ -75,7 +75,7 @@ def hepatitis_b(
     """Latent, acute and carrier compartments, with the routes "horizontal" and "vertical".
 
     The susceptible share at age a is s(a) = theta e + omega (1 - e) / (omega + nu), e = exp(-(omega + nu) a).
-    The defaults show the method and are no policy estimate: see docs/hepatitis-b.md.
+    The defaults show the method and are no policy estimate: see docs/guides/hepatitis-b.md.
 
     Args:
         vaccination: nu, the rate at which susceptibles are vaccinated.

@@ -93,7 +93,7 @@ class Scenario:
 
 
 def load_scenario(source: str | os.PathLike[str], /, **settings: float | str) -> Scenario:
-    """Read a scenario, in the format of docs/scenarios.md.
+    """Read a scenario, in the format of docs/reference/scenarios.md.
 
     Args:
         source: The name of a built-in scenario, or the path of a TOML file.
