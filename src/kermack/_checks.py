@@ -1,5 +1,6 @@
 """Turn what the user gave into floats, arrays and array functions, or say why it cannot be done."""
 
+import contextlib
 import math
 import numbers
 import reprlib
@@ -125,7 +126,7 @@ def on_arrays(name: str, function: Callable[..., Any], *points: Array) -> Array:
     with np.errstate(all="ignore"):
         values = _at_once(function, flat)
         if values is None:
-            values = np.array([_at_one(name, function, x) for x in zip(*(x.tolist() for x in flat), strict=True)])
+            values = _one_by_one(name, function, [x.tolist() for x in flat])
     return values.reshape(arguments[0].shape)
 
 
@@ -139,6 +140,18 @@ def _at_once(function: Callable[..., Any], flat: list[Array]) -> Array | None:
     except Exception:  # scalar code fails on arrays in many ways; a real fault recurs point by point
         return None
     return values.astype(float) if values.shape == (size,) and values.dtype.kind in "biuf" else None
+
+
+def _one_by_one(name: str, function: Callable[..., Any], points: list[list[float]]) -> Array:
+    """A quick loop while the values are plain numbers, and a careful one from the first that is not, or that fails."""
+    values = []
+    with contextlib.suppress(Exception):
+        for value in map(function, *points):
+            if not isinstance(value, (float, int)):
+                break
+            values.append(float(value))
+    rest = zip(*(x[len(values) :] for x in points), strict=True)
+    return np.array(values + [_at_one(name, function, point) for point in rest])
 
 
 def _at_one(name: str, function: Callable[..., Any], point: tuple[float, ...]) -> float:

@@ -1,4 +1,5 @@
 import importlib.util
+from functools import partial
 
 import numpy as np
 import problems
@@ -29,6 +30,22 @@ def against_voles():
 
     yield ratio("1e6 NSFD steps / voles", million_nsfd_steps, peer, 1 / 3)
     yield ratio("1e6 order-4 steps / voles", lambda: without_prevalence().simulate(1, 1 / STEPS), peer, 2)
+    yield from linear_volterra(voles)
+
+
+def linear_volterra(voles, steps=100_000):
+    """The peer is given its samples, whereas our time includes taking them."""
+    t, matrix = np.linspace(0, 10, steps + 1), np.array([[0.1, -0.5], [0.3, 0.2]])
+    equations = {
+        "scalar": (np.cos, lambda t: 0.9 / (1 + t) ** 2, t, t),
+        "2 x 2": (lambda t: np.cos(t + np.arange(2)), lambda t: matrix / (1 + t) ** 2, t[:, None], t[:, None, None]),
+    }
+    for name, (g, kernel, for_g, for_kernel) in equations.items():
+        samples = {"g_values": g(for_g), "kernel_values": kernel(for_kernel)}
+        ours = partial(km.solve_volterra, g, kernel, 10, 10 / steps)
+        peer = partial(voles.solve_VIE_2, **samples, time_step=10 / steps, show_warnings=False)
+        np.testing.assert_allclose(ours().x[: len(peer())], peer(), atol=1e-8)
+        yield ratio(f"solve_volterra, linear, {name}, 1e5 steps / voles", ours, peer, 1)
 
 
 def against_dop853():

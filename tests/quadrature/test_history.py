@@ -64,3 +64,13 @@ def test_gregory_rules_are_exact_for_polynomials(order):
         # Closed form: the integral of (t / n)^power from 0 to n.
         for power in range(order - 1):
             assert weights @ (np.arange(n + 1) / n) ** power == approx(n / (power + 1), rel=1e-12)
+
+
+@pytest.mark.parametrize("steps", [5, 70, 5001])
+def test_weights_of_any_sufficient_length_give_the_direct_sum(steps):
+    weights = [SHAPES["power"](0.01 * np.arange(n)) for n in (steps, steps + 1, padded(steps), 3 * padded(steps) + 7)]
+    x = np.random.default_rng(0).random(steps)
+    for total in convolve(weights, np.tile(x, (4, 1))):
+        assert total == approx(np.convolve(weights[0], x)[:steps], rel=1e-11)
+    with pytest.raises(ValueError, match="needs a weight for each"):
+        convolve([weights[0][:-1]], x[None])

@@ -19,7 +19,7 @@ import numpy as np
 from kermack._checks import Array
 from kermack._progress import chunks
 from kermack.numerics.jit import compiled
-from kermack.quadrature.history_plan import LEAF, RANK, Plan, make_plan
+from kermack.quadrature.history_plan import LEAF, RANK, Plan, make_plan, padded
 
 U = np.uint64  # an unsigned index needs no test for wrapping around, which lets loops vectorise
 Plans = dict[tuple[int, ...], Plan]
@@ -39,8 +39,9 @@ class History(NamedTuple):
 
 
 def new_history(weights: Sequence[Array], steps: int, plans: Plans | None = None) -> History:
-    """One channel for each array of `padded(steps)` weights. Channels given the same array share a plan.
+    """One channel for each array of weights. Channels given the same array share a plan.
 
+    Each array needs `steps` weights at least, and is best given `padded(steps)`: see `make_plan`.
     `plans` keeps the plan for later sums over the same arrays, which the caller must keep alive.
     """
     distinct = {id(row): row for row in weights}
@@ -51,7 +52,7 @@ def new_history(weights: Sequence[Array], steps: int, plans: Plans | None = None
     key = (steps, *distinct)
     if key not in plans:
         plans[key] = make_plan(list(distinct.values()), steps)
-    plan, channels, length = plans[key], len(weights), len(weights[0])
+    plan, channels, length = plans[key], len(weights), padded(steps)
     near = np.zeros((channels, LEAF))
     near[:, 1:] = plan.backwards[kernel_of, -LEAF:-1]
     x, far = np.zeros((channels, length)), np.zeros((channels, length))

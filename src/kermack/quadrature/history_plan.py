@@ -82,16 +82,19 @@ def _interpolation(levels: int) -> tuple[Array, Array, Array]:
 
 
 def make_plan(weights: Sequence[Array], steps: int) -> Plan:
-    """The plan for each array of `padded(steps)` weights."""
+    """The plan for each array of weights.
+
+    The compiled loops check no index, so each array is cut or filled with zeros to `padded(steps)`. That changes no
+    sum over `steps` nodes, but zeros make a kink, near which the sum is slower.
+    """
+    weights = [_whole_blocks(row, steps) for row in weights]
     levels = levels_for(steps)
     nodes, bases, up = _interpolation(levels)
     spans = np.zeros((len(weights), levels + 1, 2, 2), dtype=np.int64)
     tasks: list[Array] = []
     matrices, count = [], 0
     for kernel, row in enumerate(weights):
-        own_tasks, blocks = _classify(
-            np.ascontiguousarray(row, dtype=float), nodes, bases, steps > _DIRECT_UP_TO, spans[kernel]
-        )
+        own_tasks, blocks = _classify(row, nodes, bases, steps > _DIRECT_UP_TO, spans[kernel])
         spans[kernel] += sum(map(len, tasks))
         interpolated = own_tasks[:, 2] == _INTERPOLATED
         own_tasks[interpolated, 1] += count
@@ -100,6 +103,13 @@ def make_plan(weights: Sequence[Array], steps: int) -> Plan:
         matrices.append(blocks)
     backwards = np.array([row[::-1] for row in weights], dtype=float)
     return Plan(backwards, bases[:LEAF].T.copy(), up, np.concatenate(tasks), spans, np.concatenate(matrices))
+
+
+def _whole_blocks(row: Array, steps: int) -> Array:
+    if np.ndim(row) != 1 or not 0 < steps <= len(row):
+        raise ValueError(f"a sum over {steps} nodes needs a weight for each, not an array of shape {np.shape(row)}")
+    missing = padded(steps) - len(row)
+    return np.ascontiguousarray(np.pad(row, (0, missing)) if missing > 0 else row[: padded(steps)], dtype=float)
 
 
 @compiled(reorder=True)

@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import kermack as km
+from kermack._progress import listener
+from kermack.dynamics.volterra.sampling import samples
 
 
 @pytest.mark.parametrize("order", [2, 3, 4])
@@ -95,3 +97,64 @@ def test_a_growing_oscillation_is_warned_of():
 
 def test_a_solution_that_starts_at_an_unstable_root_stays_there():
     assert km.solve_volterra(lambda t: 0.0, lambda t: 2 * np.exp(-t), 5, 0.1, guess=0).limit() == 0
+
+
+MATRIX, RATES = np.array([[0.1, -0.5], [0.3, 0.2]]), np.array([1.0, 2.0])
+LINEAR = {
+    "scalar": (np.cos, lambda t: -3 / (1 + t) ** 2),
+    "system": (lambda t: np.cos(RATES * t), lambda t: MATRIX / (1 + t)),
+    "small beside large": (lambda t: np.array([1e-9, 1e9]), lambda t: np.array([[-1, 0], [900, -1]])),
+}
+
+
+@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize(("steps", "order"), [(1, 8), (40, 2), (2100, 5)])
+def test_the_compiled_loop_agrees_with_newtons_method(name, steps, order):
+    fast, slow = (
+        km.solve_volterra(*LINEAR[name], steps * 0.004, 0.004, order=order, phi=phi).x for phi in (None, np.positive)
+    )
+    assert np.all(np.abs(fast - slow) <= 1e-12 * np.abs(slow).max(axis=0))
+
+
+@pytest.mark.parametrize("kernel", [15.0, 20.0, np.diag([1.0, 15.0]), np.full((2, 2), 10.0)])
+def test_a_linear_equation_that_overflows_or_has_a_singular_step_fails_as_any_other(kernel):
+    g, places = np.array([1.0, 2.0]) if np.ndim(kernel) else 1.0, []
+    for phi in (None, np.positive):
+        with pytest.raises(km.ConvergenceError, match="no solution was found") as caught:
+            km.solve_volterra(lambda t: g, lambda t: kernel, 50, 0.1, order=2, phi=phi)
+        places.append(str(caught.value).split("(")[0])
+    assert places[0] == places[1]
+
+
+def test_a_long_linear_run_reports_progress_and_keeps_its_digits():
+    heard = []
+    token = listener.set(lambda done, total: heard.append(done / total))
+    try:
+        run = km.solve_volterra(lambda t: 1, lambda t: np.exp(-t), 10, 1e-4)
+    finally:
+        listener.reset(token)
+    assert heard[0] < heard[-1] == 1
+    assert np.abs(run.x / (1 + run.t) - 1).max() < 1e-11  # closed form
+
+
+@pytest.mark.parametrize(
+    ("function", "is_for_arrays"),
+    [
+        (lambda t: MATRIX * np.exp(-t), True),
+        (lambda t: np.array([[np.sin(t), t], [t * t, np.exp(-t)]]), True),
+        (lambda t: np.exp(-RATES * t), True),
+        (lambda t: [np.sin(t), np.cos(t)], True),
+        (lambda t: np.exp(-RATES * t) / np.exp(-RATES * t).sum(), False),  # on an array, the sum is over time too
+        (lambda t: np.cumsum(RATES * t, axis=0), False),
+        (lambda t: (MATRIX * t).T, False),
+        (lambda t: RATES * t * np.all(t != 0.5), False),  # only a call with all times shows this one
+        (lambda t: RATES * np.any(np.equal(t, 0.5)), False),
+        (lambda t: [1, math.exp(-t)], False),
+    ],
+)
+def test_a_system_is_sampled_on_arrays_only_where_that_means_the_same(function, is_for_arrays):
+    t, calls = np.arange(1001) / 1000, []
+    expected = np.array([function(time) for time in t])
+    found = samples("g", lambda t: calls.append(t) or function(t), t, expected.shape[1:])
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
+    assert (len(calls) < 100) == is_for_arrays

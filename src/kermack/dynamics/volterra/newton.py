@@ -46,6 +46,19 @@ def find_root(side: Map, target: Array, x: Array, where: object, inverse: Array 
     )
 
 
+def follow_chord(side: Callable[[float], float], target: float, x: float, inverse: Array) -> float | None:
+    """A short cut for one equation, in plain numbers: the root if the old Jacobian leads to it fast, or else None."""
+    residual, inverse_slope = side(x) - target, inverse.item()
+    while abs(residual) > 2 * EPS * abs(target):
+        move = inverse_slope * residual
+        trial = side(x - move) - target
+        if not abs(trial) < _CONTRACTION * abs(residual):
+            is_rounding = 0 < abs(move) <= 2 * EPS * abs(x) and abs(residual) <= _STALLED_RESIDUAL * abs(target)
+            return x if is_rounding else None
+        x, residual = x - move, trial
+    return x if math.isfinite(residual) else None
+
+
 def _newton(side: Map, target: Array, x: Array, scale: Array, inverse: Array) -> tuple[Array, Array, bool]:
     """Damped Newton: the best x, its residual, and whether that is rounding."""
 
@@ -63,10 +76,12 @@ def _newton(side: Map, target: Array, x: Array, scale: Array, inverse: Array) ->
         to_beat = size if fresh else size * _CONTRACTION
         for _ in range(tries):
             trial = side(x - move) - target
-            if norm(trial) < to_beat:
-                x, residual, fresh = x - move, trial, False
+            is_lower = norm(trial) < to_beat
+            if is_lower or np.array_equal(x - move, x):  # no shorter step would change x either
                 break
             move = move / 2
+        if is_lower:
+            x, residual, fresh = x - move, trial, False
         else:
             if fresh:  # no step lowers the residual: it is either rounding, or there is no root
                 negligible_step = np.abs(inverse @ residual).max() <= _STALLED_STEP * np.abs(x).max()

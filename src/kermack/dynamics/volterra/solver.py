@@ -1,7 +1,7 @@
 """Implicit Volterra equations of convolution type, by Gregory's rules.
 
 The method is direct quadrature: the integral up to each node is a Gregory rule (the trapezoidal rule with end
-corrections), and Newton's method solves for the newest value. The first nodes, too few for the rule, are solved as one
+corrections), and `stepping` solves for the newest value. The first nodes, too few for the rule, are solved as one
 block. Invariant: the value at each node satisfies the discrete equation, to rounding, before it enters the history sum.
 """
 
@@ -16,22 +16,20 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError
 from kermack._lazy import plots
-from kermack._progress import chunks
 from kermack.dynamics.volterra.attraction import require_attracting, warn_unless_settling
 from kermack.dynamics.volterra.newton import Map, find_root, jacobian
+from kermack.dynamics.volterra.sampling import call, finite_samples, on_numbers, on_vectors, samples
+from kermack.dynamics.volterra.stepping import Steps
 from kermack.kernels.function import Function, as_kernel, is_distribution
 from kermack.kernels.grid import gregory_transform
 from kermack.numerics.budget import count_steps
 from kermack.quadrature import gregory
-from kermack.quadrature.history import new_history, sums_before
-from kermack.quadrature.history_plan import padded
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 _AT_ROOT = 1e-12  # a solution within this relative distance of a root throughout began at it; arbitrary
-_CHUNK = 4096  # steps between reports of progress; arbitrary
 _FARTHEST, _FAR_SAMPLES = 1e15, 300  # g is sampled out to this multiple of t_end, at this many times; arbitrary
 _TAIL, _SETTLED = 8, 1e-10  # g has settled if this many last samples agree to this share of its size; arbitrary
 
@@ -51,15 +49,15 @@ class _Equation:
         return self.shape[0] if self.shape else 1
 
     def forcing(self, t: Array) -> Array:
-        return _sample("g", self.g, t, self.shape).reshape(len(t), -1)
+        return finite_samples("g", self.g, t, self.shape).reshape(len(t), -1)
 
     def kernel(self, t: Array) -> Array:
-        return _sample("kernel", self.k, t, self.shape * 2).reshape(len(t), self.size, self.size)
+        return finite_samples("kernel", self.k, t, self.shape * 2).reshape(len(t), self.size, self.size)
 
     def kernel_part(self, at: tuple[int, ...], sign: int) -> Function:
         """The positive (`sign` 1) or negative (-1) part of one entry of the kernel."""
         entry: tuple[Any, ...] = (..., *at) if self.shape else (...,)
-        return Function(lambda t: np.maximum(sign * _raw("kernel", self.k, t, self.shape * 2)[entry], 0))
+        return Function(lambda t: np.maximum(sign * samples("kernel", self.k, t, self.shape * 2)[entry], 0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,20 +167,29 @@ def solve_volterra(
         if not (callable(function) or (function is None and name in ("f", "phi"))):
             raise ModelError(f"{name} must be a function, not {function!r}")
     order, step = check.integer("order", order, 2, gregory.MAX_ORDER), check.positive("step", step)
-    shape = check.array("g(0)", _call("g", g, 0.0), signed=True).shape
+    with np.errstate(all="ignore"):
+        shape = check.array("g(0)", call("g", g, 0.0), signed=True).shape
     if len(shape) > 1 or 0 in shape:
         raise ModelError(f"g must give a number or a vector, not the shape {shape}")
-    equation = _Equation(_on_vectors("f", f, shape), _on_vectors("phi", phi, shape), g, kernel, shape)
+    equation = _Equation(on_vectors("f", f, shape), on_vectors("phi", phi, shape), g, kernel, shape)
     steps = count_steps(check.positive("t_end", t_end), step, equation.size**2)
     start = check.array("guess", guess, signed=True)
     if start.shape not in ((), shape):
         raise ModelError(f"guess must have the shape of g, {shape}, not {start.shape}")
-    x = _march(equation, step, max(steps + 1, order), order, start * np.ones(equation.size))[: steps + 1]
+    with np.errstate(all="ignore"):
+        run = _begin(equation, step, max(steps + 1, order), order, start * np.ones(equation.size))
+        if f is None and phi is None:
+            run.linear()
+        elif shape:
+            run.nonlinear()
+        else:
+            run.scalar(on_numbers("f", f), on_numbers("phi", phi))
+    x = run.x[: steps + 1]
     return VolterraSolution(np.arange(steps + 1) * step, x if shape else x[:, 0], step, order, equation)
 
 
-def _march(equation: _Equation, step: float, nodes: int, order: int, guess: Array) -> Array:
-    """The solution at every node, with a row for each."""
+def _begin(equation: _Equation, step: float, nodes: int, order: int, guess: Array) -> Steps:
+    """Solve for the first nodes, and set up the steps to the others."""
     d, known, gamma = equation.size, order - 1, gregory.corrections(order)
     t = np.arange(nodes) * step
     g, k = equation.forcing(t), step * equation.kernel(t)
@@ -193,24 +200,9 @@ def _march(equation: _Equation, step: float, nodes: int, order: int, guess: Arra
     terms = np.array([equation.inner(row) for row in x[:known]])
     # The corrections at the start of the integral join the forcing, and those at its end join the kernel.
     for j in range(known):
-        g[j:] += gamma[j] * k[: nodes - j] @ terms[j]
+        g[j:] += np.einsum("nab,b->na", k[: nodes - j], gamma[j] * terms[j])
     k[:known] *= 1 + gamma[:, None, None]
-
-    weights = np.zeros((d * d, padded(nodes)))
-    weights[:, :nodes] = k.reshape(nodes, -1).T
-    history = new_history(list(weights), nodes)
-    by_entry, slope = history.x.reshape(d, d, -1), np.zeros((d, d))
-
-    def implicit(y: Array) -> Array:
-        return equation.outer(y) - k[0] @ equation.inner(y)
-
-    for start, stop in chunks(nodes, _CHUNK):
-        for n in range(start, stop):
-            sums = sums_before(history, n).reshape(d, d).sum(axis=1)
-            if n >= known:
-                x[n] = find_root(implicit, g[n] + sums, x[n - 1], t[n], slope)
-            by_entry[:, :, n] = equation.inner(x[n])
-    return x
+    return Steps(equation.outer, equation.inner, g, k, x, known, step)
 
 
 def _starting_values(equation: _Equation, step: float, order: int, first: Array, g: Array) -> Array:
@@ -227,54 +219,9 @@ def _starting_values(equation: _Equation, step: float, order: int, first: Array,
     return find_root(sides, g.ravel(), np.tile(first, order - 1), "the first steps").reshape(order - 1, -1)
 
 
-def _call(name: str, function: Callable[..., Any], argument: Any) -> Any:
-    try:
-        with np.errstate(all="ignore"):
-            return function(argument)
-    except (ArithmeticError, ValueError):  # outside its domain
-        return np.nan * argument
-    except Exception as error:
-        raise ModelError(f"{name} failed when called with {argument!r}: {type(error).__name__}: {error}") from error
-
-
-def _on_vectors(name: str, function: Callable[..., Any] | None, shape: tuple[int, ...]) -> Map:
-    """The user's f or phi, as a map from vectors to vectors."""
-    if function is None:
-        return lambda x: x
-
-    def mapped(x: Array) -> Array:
-        value = np.asarray(_call(name, function, x.copy() if shape else x[0]))
-        if value.shape != shape or value.dtype.kind not in "iuf":
-            raise ModelError(f"{name} must give real values of the shape {shape}, as g does, not {value!r}")
-        return value.ravel()
-
-    return mapped
-
-
-def _raw(name: str, function: Callable[..., Any], t: Array, shape: tuple[int, ...]) -> Array:
-    """The function at each time, finite or not."""
-    if not shape:
-        return check.on_arrays(name, function, t)
-    values = [check.floats(name, _call(name, function, time)) for time in t.tolist()]
-    for value in values:
-        if value.shape != shape and not np.isnan(value).all():
-            raise ModelError(f"{name} must have the shape {shape} at each time, not {value.shape}")
-    return np.array([np.broadcast_to(value, shape) for value in values])
-
-
-def _sample(name: str, function: Callable[..., Any], t: Array, shape: tuple[int, ...]) -> Array:
-    """The function at each time, which must be finite."""
-    values = _raw(name, function, t, shape)
-    not_finite = np.argwhere(~np.isfinite(values))
-    if len(not_finite):
-        at = not_finite[0]
-        raise ModelError(f"{name} must be finite, but is {values[tuple(at)]} at t = {t[at[0]]:g}")
-    return values
-
-
 def _settled(equation: _Equation, t_end: float) -> Array:
     """The limit of g, from as far out as it can be evaluated."""
-    values = _raw("g", equation.g, t_end * np.geomspace(1, _FARTHEST, _FAR_SAMPLES), equation.shape).reshape(
+    values = samples("g", equation.g, t_end * np.geomspace(1, _FARTHEST, _FAR_SAMPLES), equation.shape).reshape(
         _FAR_SAMPLES, -1
     )
     finite_so_far = np.logical_and.accumulate(np.isfinite(values).all(axis=1))
