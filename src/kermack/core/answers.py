@@ -123,18 +123,21 @@ class OpenRun(Run):
     """To `simulate`, for a population that is renewed: its last state, and the equilibrium, under the same names.
 
     The equilibrium is empty if the model has none, as when its contacts vary in time.
+    `unused` names the variables that play no part in this model. They are in JSON, but are not printed.
     """
 
     last: Mapping[str, float]
     equilibrium: Mapping[str, float]
+    unused: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict(Answer):
-    """To `stability`: the roots, and the equilibrium that they belong to."""
+    """To `stability`: the roots, and the equilibrium that they belong to. `unused` is as in `OpenRun`."""
 
     stability: "Stability"
     equilibrium: Mapping[str, float]
+    unused: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

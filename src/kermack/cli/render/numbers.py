@@ -1,30 +1,32 @@
 """Reproduction numbers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from kermack.cli.output import table
-from kermack.cli.render.words import Rendered, duration, per_cent, per_time
+from kermack.cli.render.words import Rendered, per_cent, per_time, time_span
 from kermack.core.answers import Numbers, NumbersByRoute, RouteNumber
 from kermack.core.scaling import effort
 
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 11
+_SPREADS = "R0 is above 1, so the infection can spread."
 
 
 def by_route(answer: NumbersByRoute, time_unit: str) -> Rendered:
     rows = []
     reasons = []
     for name, number in answer.numbers.items():
-        counts = "all routes" if name == "R0" else ", ".join(number.routes)
+        counts = "all" if name == "R0" else ", ".join(number.routes)
         beside = [_averaged(answer.averaged.get(name))] if answer.averaged else []
         rows.append((name, _right_digits(number), f"{number.error:.0e}" if number.error else "", *beside, counts))
         if number.reason:
             reasons.append(f"{name} is {number.reason}." if number.value else f"{name} is 0: {number.reason}.")
-    header = ("", "value", "error", *(["averaged model"] if answer.averaged else []), "counts")
-    lines = [*table(header, rows), "", _meaning(answer.numbers), *reasons]
-    lines += _growth(answer.growth_rate, time_unit)
+    header = ("", "value", "error", *(["averaged model"] if answer.averaged else []), "routes counted")
+    lines = [*table(header, rows), "", *_meaning(answer.numbers), *reasons]
+    when = "Over a whole cycle of seasons" if answer.averaged else "While the infection is rare"
+    lines += _growth(answer.growth_rate, time_unit, when)
     results: dict[str, Any] = {name: asdict(number) for name, number in answer.numbers.items()}
     if answer.averaged:
         lines.append(_about_averaging(answer.numbers["R0"].value, answer.averaged["R0"]))
@@ -41,18 +43,17 @@ def exact(answer: Numbers, time_unit: str) -> Rendered:
     values = {name: value for name, (value, _) in answer.numbers.items()}
     r0 = values["R0"]
     if answer.caveat:
-        meaning = answer.caveat
+        meaning = [answer.caveat]
     elif r0 <= 1:
-        meaning = "R0 is not above 1, so the infection dies out."
+        meaning = ["R0 is not above 1, so the infection dies out."]
     elif values.get("R_effective", r0) <= 1:
-        meaning = "R0 is above 1, but R_effective is not, so the infection cannot take off as things stand at time 0."
+        meaning = ["R0 is above 1, but R_effective is not.", "Too few are susceptible for the infection to take off."]
     else:
-        meaning = (
-            f"R0 is above 1, so the infection can spread, unless {per_cent(effort(r0))} of transmission is prevented."
-        )
+        meaning = [_SPREADS, *_remedies([f"{per_cent(effort(r0))} of all transmission"])]
     rows = ((name, f"{value:.10g}", whom) for name, (value, whom) in answer.numbers.items())
-    lines = [*table(("", "value", ""), rows), "", meaning]
-    lines += _growth(answer.growth.get("growth_rate"), time_unit, answer.growth_at)
+    lines = [*table(("", "value", ""), rows), "", *meaning]
+    whom = answer.numbers[answer.growth_at][1]
+    lines += _growth(answer.growth.get("growth_rate"), time_unit, whom[:1].upper() + whom[1:])
     results: dict[str, Any] = {name: {"value": value} for name, value in values.items()}
     results["R0"]["control_effort"] = effort(r0)
     if columns := answer.elasticities:
@@ -63,11 +64,11 @@ def exact(answer: Numbers, time_unit: str) -> Rendered:
     return lines, results | dict(answer.growth)
 
 
-def _growth(rate: float | None, time_unit: str, at: str = "R0") -> list[str]:
+def _growth(rate: float | None, time_unit: str, when: str) -> list[str]:
     if rate is None or rate in (0, -math.inf):
         return []
-    change = f"{'double' if rate > 0 else 'halve'} every {duration(math.log(2) / abs(rate), 4, time_unit)}"
-    return [f"At {at} the growth rate is {rate:.6g} {per_time(time_unit)}, so that cases {change}."]
+    change = f"{'double' if rate > 0 else 'halve'} every {time_span(math.log(2) / abs(rate), 4, time_unit)}"
+    return [f"{when}, cases {change}. The growth rate is {rate:.6g} {per_time(time_unit)}."]
 
 
 def _right_digits(number: RouteNumber) -> str:
@@ -84,19 +85,29 @@ def _averaged(value: float | None) -> str:
 
 
 def _about_averaging(r0: float, averaged: float) -> str:
-    verdict = "Here it is on the wrong side of 1." if (r0 - 1) * (averaged - 1) < 0 else "It is for comparison only."
-    return f"The averaged model has each factor's mean in place of the seasons. {verdict}"
+    verdict = "Its R0 is on the wrong side of 1." if (r0 - 1) * (averaged - 1) < 0 else "It is for comparison only."
+    return f"The averaged model replaces each seasonal rate by its mean. {verdict}"
 
 
-def _meaning(numbers: Mapping[str, RouteNumber]) -> str:
+def _meaning(numbers: Mapping[str, RouteNumber]) -> list[str]:
     r0 = numbers["R0"]
     if abs(r0.value - 1) <= r0.error:
-        return "R0 is 1 to within its error, so the infection is at its threshold."
+        return ["R0 is 1 to within its error, so the infection is at its threshold."]
     if r0.value < 1:
-        return "R0 is below 1, so the infection dies out."
+        return ["R0 is below 1, so the infection dies out."]
     cuts = [
-        f"{per_cent(number.control_effort)} of {'all' if name == 'R0' else ' and '.join(number.routes)}"
+        f"{per_cent(number.control_effort)} of {'all transmission' if name == 'R0' else _by(number.routes)}"
         for name, number in numbers.items()
         if 1 < number.value < math.inf
     ]
-    return f"R0 is above 1, so the infection can spread, unless {' or '.join(cuts)} transmission is prevented."
+    return [_SPREADS, *_remedies(cuts)]
+
+
+def _by(routes: Sequence[str]) -> str:
+    return f"transmission by the {' and '.join(routes)} route{'s' if len(routes) > 1 else ''}"
+
+
+def _remedies(cuts: list[str]) -> list[str]:
+    if len(cuts) == 1:
+        return [f"Preventing {cuts[0]} would bring R0 down to 1."]
+    return ["Any one of these would bring R0 down to 1:", *(f"  - preventing {cut}" for cut in cuts)]

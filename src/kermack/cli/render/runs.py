@@ -19,7 +19,8 @@ def attack_rates(answer: AttackRates, time_unit: str) -> Rendered:
     rows.append(("all", *map(np.sum, counts.values()), answer.overall_attack_rate))
     cells = ((name, *map(people, sizes), f"{100 * rate:.6g}%") for name, *sizes, rate in rows)
     lines = table(("group", *counts, "attack rate"), cells)
-    lines += ["", f"The attack rate includes the initial cases. The relation's residual is {answer.residual:.0e}."]
+    lines += ["", "The attack rate is the share who are ever infected, including the initial cases."]
+    lines.append(f"The final size equations are met to within {max(answer.residual, np.finfo(float).eps):.0e}.")
     return lines, _by_group(answer)
 
 
@@ -61,7 +62,8 @@ def open_run(answer: OpenRun, time_unit: str) -> Rendered:
     columns = {f"at t = {answer.method['t_end']:g}": answer.last}
     if answer.equilibrium:
         columns["equilibrium"] = answer.equilibrium
-    states = ((name, *(f"{x[name]:.8g}" if name in x else "" for x in columns.values())) for name in answer.last)
+    shown = [name for name in answer.last if name not in answer.unused]
+    states = ((name, *(f"{x[name]:.8g}" if name in x else "" for x in columns.values())) for name in shown)
     lines = [*table(("", ""), rows), "", *table(("", *columns), states)]
     return lines, {
         "R0": answer.r0,

@@ -1,5 +1,6 @@
 """The contracts of the endemic models."""
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,10 +27,16 @@ def behavioural_questions(model: "Behavioural") -> dict[str, Question]:
 
 
 def endemic_questions(model: "Endemic") -> dict[str, Question]:
-    def simulate(t_end: float, step: float | None = None, method: str = METHOD, rtol: float = RTOL) -> OpenRun:
-        return _open_run(model.simulate(t_end, step, method, rtol), model._steady_number(None), rtol)
+    unused = ("information",) if all(x is None for x in (model.inhibition, model.memory, model.message)) else ()
 
-    return {"r0": partial(_endemic_r0, model), "simulate": simulate, "stability": partial(_stability, model)}
+    def simulate(t_end: float, step: float | None = None, method: str = METHOD, rtol: float = RTOL) -> OpenRun:
+        run = model.simulate(t_end, step, method, rtol)
+        return replace(_open_run(run, model._steady_number(None), rtol), unused=unused)
+
+    def stability(step: float | None = None, at: str | None = None) -> Verdict:
+        return replace(_stability(model, step, at), unused=unused)
+
+    return {"r0": partial(_endemic_r0, model), "simulate": simulate, "stability": stability}
 
 
 def behavioural_measures(model: "Behavioural") -> dict[str, Measure]:
@@ -90,7 +97,7 @@ def _endemic_r0(model: "Endemic", step: float | None = None) -> Numbers:
         growth: float | None = model.growth_rate()
     except ModelError:
         growth = None
-    return Numbers(method=plain.method, numbers=numbers, growth={"growth_rate": growth})
+    return Numbers(method=plain.method, numbers=numbers, growth={"growth_rate": growth}, growth_at="R_effective")
 
 
 def _open_run(run: EndemicRun, r0: float, rtol: float | None) -> OpenRun:
