@@ -5,7 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from manual import OWN_FILES, PAGES, ROOT, blocks, commands
+from manual import OWN_FILES, PAGES, ROOT, anchors, blocks, commands, links
 
 import kermack as km
 from kermack.cli import main
@@ -45,8 +45,18 @@ def follow(page, capsys, compare=True):
 def test_pages(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     follow(page, capsys)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for target, anchor in links(page):
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{target.name}#{anchor}"
+
+
+def test_every_page_and_figure_is_linked():
+    files = {*PAGES[1:], *(ROOT / "docs" / "figures").glob("*.png")}
+    assert files <= {target for page in PAGES for target, _ in links(page) if target != page}
 
 
 def test_the_guide_with_its_real_files(data, capsys, tmp_path, monkeypatch):

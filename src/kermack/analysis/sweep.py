@@ -79,6 +79,10 @@ def sweep(
 ) -> Sweep:
     """Build a model at each point, and measure it. Failures are recorded, and after Ctrl-C the rest is kept.
 
+    Each worker has one BLAS thread. It gets your functions, and the modules in their folder, as they stand in memory.
+    It imports installed packages itself, and so too a module that holds something that cannot be pickled, such as a
+    lock. On a cluster, a point that kills its worker, or cannot be unpickled there, fails alone.
+
     Args:
         model_at: Builds the model from the parameters, which it gets by keyword.
         vary: A dict of each parameter's values, for a grid; or a DataFrame of sampled points, one in each row.
