@@ -47,7 +47,7 @@ def exact(answer: Numbers, time_unit: str) -> Rendered:
     elif r0 <= 1:
         meaning = ["R0 is not above 1, so the infection dies out."]
     elif values.get("R_effective", r0) <= 1:
-        meaning = ["R0 is above 1, but R_effective is not.", "Too few are susceptible for the infection to take off."]
+        meaning = ["R0 is above 1, but R_effective is not.", "With so few susceptible, the infection cannot take off."]
     else:
         meaning = [_SPREADS, *_remedies([f"{per_cent(effort(r0))} of all transmission"])]
     rows = ((name, f"{value:.10g}", whom) for name, (value, whom) in answer.numbers.items())
