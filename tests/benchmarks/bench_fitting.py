@@ -15,7 +15,7 @@ def contacts(groups):
     return 2.5 * matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def ode(matrix, t_end, step):
+def ode(matrix, t_end, step, rtol=1e-6):
     """Two stages, of which the second is infectious, make the Erlang kernel."""
     d = len(matrix)
 
@@ -24,7 +24,7 @@ def ode(matrix, t_end, step):
         return np.concatenate([-new, new - RATE * y[d : 2 * d], RATE * (y[d : 2 * d] - y[2 * d :])])
 
     start, times = np.repeat([1 - 1e-5, 1e-5, 0], d), np.linspace(0, t_end, round(t_end / step) + 1)
-    return solve_ivp(slope, (0, t_end), start, "DOP853", t_eval=times, rtol=1e-6, atol=1e-12).y[:d].T
+    return solve_ivp(slope, (0, t_end), start, "DOP853", t_eval=times, rtol=rtol, atol=1e-6 * rtol).y[:d].T
 
 
 def single(kernel=None):

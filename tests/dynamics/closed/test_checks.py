@@ -78,7 +78,7 @@ def test_wrong_weights_are_caught_though_every_grid_agrees(monkeypatch):
     weights = schemes.ProductTrapezoid.weights
     monkeypatch.setattr(schemes.ProductTrapezoid, "weights", lambda *arguments: 1.001 * weights(*arguments))
     with pytest.raises(km.ConvergenceError, match="outside the bounds"):
-        sir().simulate(150)
+        sir(over_time=lambda t: 1 + 0 * t).simulate(150)
     with pytest.raises(km.ConvergenceError, match="unaccounted for"):
         sir(changes={10: 0.5}).final_size()
 

@@ -18,7 +18,8 @@ from kermack.dynamics.closed import comparison, observations, questions, steppin
 from kermack.dynamics.closed.bracket import bracketed_ending
 from kermack.dynamics.closed.extinction import without_extinct
 from kermack.dynamics.closed.final_size import final_hazard
-from kermack.dynamics.closed.refine import refine
+from kermack.dynamics.closed.high_order import on_panels
+from kermack.dynamics.closed.refine import refine, reported_steps
 from kermack.dynamics.closed.results import FinalSize, Outbreak
 from kermack.dynamics.closed.schemes import METHOD, METHODS, ORDER, RUN_RTOL, ProductTrapezoid, Scheme, choose
 from kermack.dynamics.closed.step_error import run_error, warn_of_coarse_step, weights_hold_kernels
@@ -222,7 +223,9 @@ class ClosedModel(Scalable, Model):
     def _to_tolerance(self, scheme: Scheme, rtol: float, t_end: float, steps: int | None = None) -> Outbreak:
         whole = self._system.until(t_end).during(t_end)
         system = without_extinct(whole)
-        series, steps, reached = refine(stepping.series, system, scheme, t_end, rtol, steps)
+        steps = reported_steps(system, t_end, steps)
+        found = None if scheme.explicit else on_panels(system, t_end, steps, rtol)
+        series, reached = found or refine(stepping.series, system, scheme, t_end, rtol, steps)[::2]
         t = np.linspace(0, t_end, steps + 1)
         verify.run_is_bracketed(system, t, series["hazard"], self._cases(series), rtol)
         return Outbreak(

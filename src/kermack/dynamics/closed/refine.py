@@ -58,7 +58,7 @@ def refine(
     steps: int | None = None,
 ) -> tuple[Series, int, float]:
     """`run` on an even grid to `t_end`: its series, its number of steps, and their estimated error."""
-    steps = _avoid_kinks_on_nodes(system, t_end, steps or first_grid(system, t_end))
+    steps = reported_steps(system, t_end, steps)
     channels = len(system.channels)
     most = min(most_steps(channels), max(_MOST_VALUES / channels, _ALWAYS_REFINED * steps))
     tableau = Richardson(scheme.powers if scheme.explicit else _powers(system, scheme), distance)
@@ -86,6 +86,11 @@ def refine(
         f"the simulation reached a relative error of {tableau.change:.1e}, not rtol={rtol:g}, with up to "
         f"{steps * 2 ** max(halvings - 1, 0):,} steps. {remedy}."
     )
+
+
+def reported_steps(system: System, t_end: float, at_least: int | None = None) -> int:
+    """The steps of the grid on which a run is reported."""
+    return _avoid_kinks_on_nodes(system, t_end, at_least or first_grid(system, t_end))
 
 
 def distance(a: Series, b: Series) -> float:

@@ -135,10 +135,7 @@ def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Se
         channels, incidence = done.flows[:, 1:] / step, done.changes[:d, 1:] / step
     else:
         channels = observe(system.channels, done.changes)
-        incidence = system.susceptible[:, None] * np.exp(-done.hazard[:, :count])
-        firsts = [0, *map(math.ceil, _dates_in_steps(system, step))]
-        for mixing, first, last in zip(system.mixing, firsts, [*firsts[1:], count], strict=True):
-            incidence[:, first:last] *= mixing @ channels[:, first:last]
+        incidence = incidence_at_nodes(system, step, done.hazard[:, :count], channels)
         if system.course.contacts:
             incidence *= system.course.contacts.at_nodes(step, count)
         if done.vaccine:
@@ -146,6 +143,15 @@ def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Se
     observed = {name: observe(by_group, done.changes[:d]) for name, by_group in system.observed.items()}
     observed |= {name: values[:, :count] for name, values in done.vaccine.items()}
     return {"hazard": done.hazard[:, :count], "channels": channels, "incidence": incidence, **observed}
+
+
+def incidence_at_nodes(system: System, step: float, hazard: Array, channels: Array) -> Array:
+    """S times the force of infection, before any factor over time and any vaccination."""
+    incidence = system.susceptible[:, None] * np.exp(-hazard)
+    firsts = [0, *map(math.ceil, _dates_in_steps(system, step))]
+    for mixing, first, last in zip(system.mixing, firsts, [*firsts[1:], None], strict=True):
+        incidence[:, first:last] *= mixing @ channels[:, first:last]
+    return incidence
 
 
 def state(system: System, scheme: Scheme, step: float, steps: int) -> Series:
