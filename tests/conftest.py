@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("KERMACK_COMPILE", "always")  # so that no result depends on the tests that ran before it
+os.environ["KERMACK_QUIET"] = "1"  # or a slow machine would add a line to a command's stderr
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
 )

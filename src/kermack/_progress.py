@@ -6,11 +6,26 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 listener: ContextVar[Callable[[int, int], None] | None] = ContextVar("listener", default=None)
 
 _REDRAW = 0.25  # seconds between messages to a notebook; arbitrary
 _WIDTH = 30  # characters; arbitrary
+_NEARLY = 1 - 1e-9  # Rich stops the spinner and the clock of a full bar, though more work may follow
+
+_outer: ContextVar[Callable[[str], Any] | None] = ContextVar("outer", default=None)  # lends the bar that is showing
+_compiling = 0  # functions under way, in any thread; numba's own lock guards it
+
+
+def compiling(change: int) -> None:
+    """Count a function in as its compiling starts, with 1, and out with -1."""
+    global _compiling
+    _compiling += change
+
+
+def doing(label: str) -> str:
+    return "compiling (this happens once)" if _compiling else label
 
 
 def chunks(count: int, size: int) -> Iterator[tuple[int, int]]:
@@ -25,6 +40,10 @@ def chunks(count: int, size: int) -> Iterator[tuple[int, int]]:
 @contextmanager
 def bar(label: str, show: bool | None = None) -> Iterator[Callable[[int, int], None]]:
     """A function of (done, total) that draws a bar on stderr; by default only if that is a terminal or a notebook."""
+    if show is None and (lend := _outer.get()):
+        with lend(label) as draw:
+            yield draw
+        return
     if show is not False and _in_notebook():
         with _text_bar(label, transient=show is None) as draw:
             yield draw
@@ -32,13 +51,63 @@ def bar(label: str, show: bool | None = None) -> Iterator[Callable[[int, int], N
     if not (sys.stderr and sys.stderr.isatty() if show is None else show):
         yield lambda done, total: None
         return
+    with _rich_bar(label, transient=show is None) as draw:
+        yield draw
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Inside, a bar is drawn only if it is asked for."""
+    token = _outer.set(lambda label: bar(label, False))
+    try:
+        yield
+    finally:
+        _outer.reset(token)
+
+
+@contextmanager
+def _rich_bar(label: str, *, transient: bool) -> Iterator[Callable[[int, int], None]]:
+    """A thread redraws it, so it moves while numba compiles. A bar that starts inside takes its line for a while."""
+    from rich import progress as rich
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.table import Column
+    from rich.text import Text
+
+    class Doing(rich.ProgressColumn):
+        def render(self, task: rich.Task) -> Text:
+            return Text(doing(task.description))
 
     console = Console(stderr=True, force_jupyter=False)
-    with Progress(console=console, transient=show is None, redirect_stdout=False) as progress:
-        task = progress.add_task(label, total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)
+    spinner = rich.SpinnerColumn("line")  # in ASCII, which every terminal has
+    columns = (
+        spinner,
+        Doing(Column(no_wrap=True)),
+        rich.BarColumn(_WIDTH),
+        rich.TaskProgressColumn(),
+        rich.TimeRemainingColumn(),
+    )
+    progress = rich.Progress(*columns, console=console, transient=transient, redirect_stdout=False)
+    full, tasks = _NEARLY if transient else 1, [progress.add_task(label, total=None)]
+
+    def drawing(task: rich.TaskID) -> Callable[[int, int], None]:
+        return lambda done, total: progress.update(task, completed=min(done, full * total), total=total)
+
+    @contextmanager
+    def lend(label: str) -> Iterator[Callable[[int, int], None]]:
+        progress.update(tasks[-1], visible=False)
+        tasks.append(progress.add_task(label, total=None))
+        try:
+            yield drawing(tasks[-1])
+        finally:
+            progress.remove_task(tasks.pop())
+            progress.update(tasks[-1], visible=True)
+
+    token = _outer.set(lend)
+    try:
+        with progress:
+            yield drawing(tasks[0])
+    finally:
+        _outer.reset(token)
 
 
 def _in_notebook() -> bool:

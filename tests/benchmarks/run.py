@@ -1,6 +1,7 @@
 """Print every speed target beside what this machine measures. Arguments choose some: run.py closed endemic"""
 
 import importlib
+import os
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ HERE = Path(__file__).parent
 sys.path += [str(HERE.parent), str(HERE.parents[1] / "demos" / "papers")]
 
 if __name__ == "__main__":
+    os.environ["KERMACK_COMPILE"] = "always"  # time the state that repeated calls reach; bench_startup times the first
     names = sys.argv[1:] or sorted(path.stem.removeprefix("bench_") for path in HERE.glob("bench_*.py"))
     print(f"{'':58}{'measured':>9}{'at most':>9}")
     for name in names:

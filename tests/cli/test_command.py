@@ -187,7 +187,7 @@ def test_progress_and_ctrl_c(tmp_path, line):
 
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "kermack", *line.split(), "--out", tmp_path / "x.csv"]
-    environment = os.environ | {"TERM": "xterm"}
+    environment = os.environ | {"TERM": "xterm", "KERMACK_QUIET": "0"}
     with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=environment, start_new_session=True) as process:
         os.close(theirs)
         seen = b""

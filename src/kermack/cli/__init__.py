@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 
 import kermack as km
-from kermack.cli import data_flags
+from kermack.cli import data_flags, waiting
 from kermack.cli.fit_flags import fit
 from kermack.cli.options import AsJson, Edges, Frozen, Method, Order, Out, Plot, Rtol, Settings, Source, Step
 from kermack.cli.output import printable, strict_json, table, write_new
@@ -30,6 +30,7 @@ def _ask(
     plot: Path | None = None,
     **options: Any,
 ) -> int:
+    waiting.start()
     from kermack.cli.session import answer
 
     module, name = question.split(".")
@@ -254,6 +255,7 @@ def inspect(
     as_json: AsJson = False,
 ) -> int:
     """Is my file read rightly? What a reader understands of a table."""
+    waiting.start()
     from kermack.cli import inspection
 
     of_file = {"column": column, "where": where, "sheet": sheet, "decimal": decimal, "encoding": encoding}
@@ -302,9 +304,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if sys.stdout is None or sys.stdout.closed:
             raise km.ModelError(f"standard output is closed. To discard it, send it to {os.devnull}")
         command = typer.main.get_command(app)
-        code = command.main(
-            list(sys.argv[1:] if arguments is None else arguments) or ["--help"], "kermack", standalone_mode=False
-        )
+        words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+        with waiting.command(own_process=arguments is None):
+            code = command.main(words, "kermack", standalone_mode=False)
         sys.stdout.flush()
         return code or 0
     except (KeyboardInterrupt, typer.Abort):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from kermack.cli import data_flags
+from kermack.cli import data_flags, waiting
 from kermack.cli.options import AsJson, Decimal, Encoding, Frozen, Out, Plot, Settings, Sheet, Source, Where
 
 DRAWS = 500  # with which the 2.5% point of a normal is right to about a tenth of a standard deviation
@@ -74,6 +74,7 @@ def fit(
     as_json: AsJson = False,
 ) -> int:
     """What do the data say? Parameters and R0 by maximum likelihood, with intervals."""
+    waiting.start()
     from kermack.cli import fit_inputs, fitting
     from kermack.cli.session import answer
 

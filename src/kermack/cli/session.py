@@ -9,7 +9,7 @@ from typing import Any
 import kermack as km
 from kermack._errors import ModelError, collecting
 from kermack._progress import bar, listener
-from kermack.cli import output
+from kermack.cli import output, waiting
 from kermack.cli.options import number_or_text, pairs
 from kermack.cli.output import Report
 from kermack.scenario.document import read_document
@@ -42,8 +42,8 @@ def answer(
         scenario, chosen = _load(command, source, settings, options)
         inputs = [*scenario.paths, *(x for name, x in chosen.items() if isinstance(x, Path) and name not in written)]
         output.check_destinations([path for path in (out, plot, *map(chosen.get, written)) if path], inputs)
-        with bar("computing", False if command in _WITH_OWN_BAR else None) as progress:
-            token = listener.set(progress)
+        with bar("computing") as progress:
+            token = listener.set(None if command in _WITH_OWN_BAR else progress)
             try:
                 report = question(scenario, **chosen)
             finally:
@@ -78,6 +78,7 @@ def printing_warnings() -> Iterator[list[str]]:
         try:
             yield warnings
         finally:
+            waiting.stop()
             for message in warnings:
                 print(f"kermack: warning: {output.printable(message)}", file=sys.stderr)
 

@@ -19,6 +19,7 @@ import numpy as np
 from kermack._checks import Array
 from kermack._progress import chunks
 from kermack.numerics.jit import compiled
+from kermack.numerics.products import add_product, add_rows, add_sliding
 from kermack.quadrature.history_plan import LEAF, RANK, Plan, make_plan, padded
 
 U = np.uint64  # an unsigned index needs no test for wrapping around, which lets loops vectorise
@@ -60,7 +61,12 @@ def new_history(weights: Sequence[Array], steps: int, plans: Plans | None = None
     return History(plan, kernel_of, x, far, near, moments, local)
 
 
-@compiled(reorder=True, inline=True)
+def _past_by_numpy(x: Array, far: Array, near: Array, channel: int, n: int) -> float:
+    count = n % LEAF
+    return far[channel, n] + near[channel, LEAF - count :].dot(x[channel, n - count : n])
+
+
+@compiled(reorder=True, inline=True, work=lambda *_: 5, shortcut=_past_by_numpy)
 def past(x: Array, far: Array, near: Array, channel: int, n: int) -> float:
     """The forcing plus the sum over all j < n."""
     count = n & (LEAF - 1)  # n % LEAF, without the test for a negative n
@@ -70,7 +76,7 @@ def past(x: Array, far: Array, near: Array, channel: int, n: int) -> float:
     return total
 
 
-@compiled(reorder=True)
+@compiled(reorder=True, work=lambda history, leaf: 40 * len(history.x))
 def open_leaf(history: History, leaf: int) -> None:
     """Add to `far`, on the steps of this leaf, all that the earlier leaves contribute.
 
@@ -81,7 +87,7 @@ def open_leaf(history: History, leaf: int) -> None:
     levels, length = len(up), x.shape[1]
     if leaf == 0:
         return
-    first = leaf * LEAF
+    first, rank, width = leaf * LEAF, U(RANK), U(LEAF)  # a bare constant would be compiled for separately
     rows = 2 * length // LEAF  # of `moments`, where the blocks of a level begin at row rows - (rows >> level)
     top = 0  # blocks of this level and below begin here
     while top < levels - 1 and (leaf >> top) & 1 == 0:
@@ -89,46 +95,34 @@ def open_leaf(history: History, leaf: int) -> None:
     interpolated_channels = len(x) if len(matrices) else 0
     for c in range(interpolated_channels):
         # Upward pass: the moments of the leaf that has just ended, and of each block that ends with it.
+        block_moments = moments[c, U(leaf - 1)]
         for k in range(RANK):
-            total = 0.0
-            for i in range(LEAF):
-                total += basis[k, i] * x[c, U(first - LEAF + i)]
-            moments[c, leaf - 1, k] = total
+            block_moments[k] = 0.0
+        add_product(block_moments, basis, x[c, first - LEAF : first], rank, width)
         for level in range(top):
             halves = rows - (rows >> level) + (leaf >> level) - 2
-            whole = U(rows - (rows >> (level + 1)) + (leaf >> (level + 1)) - 1)
+            block_moments = moments[c, U(rows - (rows >> (level + 1)) + (leaf >> (level + 1)) - 1)]
             for k in range(RANK):
-                total = 0.0
-                for i in range(RANK):
-                    total += up[level, 0, i, k] * moments[c, U(halves), i]
-                    total += up[level, 1, i, k] * moments[c, U(halves + 1), i]
-                moments[c, whole, k] = total
+                block_moments[k] = 0.0
+            for half in range(2):
+                add_rows(block_moments, up[level, half], moments[c, U(halves + half)], rank, rank)
 
         # Downward pass: each block that begins here takes its parent's values, then those of its interaction list.
         for level in range(top, -1, -1):
             block = leaf >> level
             parity = block & 1
-            parent_nodes = RANK if level < levels - 1 else 0  # the largest blocks have no parent
+            values = local[c, level]
             for i in range(RANK):
-                total = 0.0
-                for k in range(parent_nodes):
-                    total += up[level, parity, i, k] * local[c, level + 1, k]
-                local[c, level, i] = total
+                values[i] = 0.0
+            if level < levels - 1:  # the largest blocks have no parent
+                add_product(values, up[level, parity], local[c, level + 1], rank, rank)
             for task in range(spans[kernel_of[c], level, parity, 0], spans[kernel_of[c], level, parity, 1]):
                 back, matrix = tasks[task, 0], U(tasks[task, 1])
                 if back > block:
                     break
                 source = U(rows - (rows >> level) + block - back)
-                for i in range(RANK):
-                    total = 0.0
-                    for k in range(RANK):
-                        total += matrices[matrix, i, k] * moments[c, source, k]
-                    local[c, level, i] += total
-        # From the nodes of the leaf to each of its steps.
-        for k in range(RANK):
-            value = local[c, 0, k]
-            for i in range(LEAF):
-                far[c, U(first + i)] += basis[k, i] * value
+                add_product(values, matrices[matrix], moments[c, source], rank, rank)
+        add_rows(far[c, first : first + LEAF], basis, local[c, 0], rank, width)  # from the leaf's nodes to its steps
 
     # Near field: direct sums over the runs of leaves whose weights could not be interpolated.
     for c in range(len(x)):
@@ -137,19 +131,9 @@ def open_leaf(history: History, leaf: int) -> None:
             start, stop = max(leaf - tasks[task, 1], 0) * LEAF, (leaf - tasks[task, 0] + 1) * LEAF
             if stop <= 0:
                 break
-            for n in range(first, first + LEAF, 4):  # four targets share each load of x
-                s0 = s1 = s2 = s3 = 0.0
-                shift = length - 1 - n
-                for j in range(start, stop):
-                    term = x[c, U(j)]
-                    s0 += backwards[kernel, U(shift + j)] * term
-                    s1 += backwards[kernel, U(shift + j - 1)] * term
-                    s2 += backwards[kernel, U(shift + j - 2)] * term
-                    s3 += backwards[kernel, U(shift + j - 3)] * term
-                far[c, n] += s0
-                far[c, n + 1] += s1
-                far[c, n + 2] += s2
-                far[c, n + 3] += s3
+            nearest = length - 1 - first
+            lags = backwards[kernel, nearest + start - (LEAF - 1) : nearest + stop]
+            add_sliding(far[c, first : first + LEAF], lags, x[c, start:stop])
 
 
 def sums_before(history: History, n: int) -> Array:
@@ -159,7 +143,7 @@ def sums_before(history: History, n: int) -> Array:
     return np.array([past(history.x, history.far, history.near, c, n) for c in range(len(history.x))])
 
 
-@compiled(reorder=True)
+@compiled(reorder=True, work=lambda history, start, stop: 0 if start else 2 * history.x.size)
 def _finish(history: History, start: int, stop: int) -> None:
     """Turn `far` into the whole sum over j < n, on the leaves from `start` to `stop`."""
     x, far, near = history.x, history.far, history.near

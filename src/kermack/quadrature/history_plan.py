@@ -112,7 +112,11 @@ def _whole_blocks(row: Array, steps: int) -> Array:
     return np.ascontiguousarray(np.pad(row, (0, missing)) if missing > 0 else row[: padded(steps)], dtype=float)
 
 
-@compiled(reorder=True)
+def _interpolates_by_numpy(a: Array, start: int, size: int, nodes: Array, basis: Array, slack: float) -> bool:
+    return bool(abs(basis.dot(a[start + nodes]) - a[start : start + size]).max() <= slack)
+
+
+@compiled(reorder=True, shortcut=_interpolates_by_numpy)
 def _interpolates(a: Array, start: int, size: int, nodes: Array, basis: Array, slack: float) -> bool:
     """Whether the polynomial through the nodes is within `slack` of all `size` weights from `start` on."""
     picked = np.empty(RANK)
@@ -127,7 +131,7 @@ def _interpolates(a: Array, start: int, size: int, nodes: Array, basis: Array, s
     return True
 
 
-@compiled()
+@compiled(work=lambda a, *_: 0.8 * len(a))
 def _classify(a: Array, nodes: Array, bases: Array, compress: bool, spans: Array) -> tuple[Array, Array]:
     """Sort pairs of blocks by how far `back` the earlier one lies, from the largest blocks down to the leaves.
 

@@ -19,7 +19,7 @@ def fall(initial: float, hazard: float, now: float, v: float) -> float:
     return -now * math.expm1(-v) if v > -1 else now - initial * math.exp(min(-hazard - v, 0.0))
 
 
-@compiled()
+@compiled(work=lambda g, *_: 40 * len(g) + 8 * len(g) ** 2 + len(g) ** 3)
 def largest_root(g: Array, coupling: Array, initial: Array, hazard: Array, active: Array, v: Array) -> None:
     """Put in `v` the largest root on the groups that `active` leads to, and zero on the others.
 

@@ -23,7 +23,7 @@ _LARGE_CHANGE = 0.5  # arbitrary: after a larger D u, S is recomputed from u, si
 _FEWEST_CASES = 1e-305  # fewer count as 0, just short of the subnormal floats
 
 
-@compiled(reorder=True, inline=True)
+@compiled(reorder=True, inline=True, shortcut=lambda matrices, k, i, vector: matrices[k, i].dot(vector))
 def _row_times(matrices: Array, k: int, i: int, vector: Array) -> float:
     """matrices[k, i] @ vector."""
     total = 0.0
@@ -32,7 +32,7 @@ def _row_times(matrices: Array, k: int, i: int, vector: Array) -> float:
     return total
 
 
-@compiled()
+@compiled(work=lambda history, hazard, *rest: 0 if rest[-2] else (6 + 12 * len(hazard)) * hazard.shape[1], loop=True)
 def march(
     history: History,
     hazard: Array,  # (groups, nodes): u

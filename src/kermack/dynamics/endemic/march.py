@@ -40,7 +40,7 @@ MOST_ITERATIONS = 200  # of the fixed-point iteration for beta in an implicit st
 SETTLED = 1e-14  # the relative change in beta at which it stops: some tens of roundings
 
 
-@compiled(inline=True)
+@compiled(inline=True, work=lambda *_: 8)
 def _infect(
     x: Array,
     out: Array,
@@ -62,7 +62,7 @@ def _infect(
         x[2, U(n)], x[3, U(n)] = step * incidence, step * (rates.vaccination * left + rates.vaccinated_births)
 
 
-@compiled()
+@compiled(work=lambda history, *rest: 0 if rest[-2] else 3.5 * history.x.size, loop=True)
 def _built_in(
     history: History, out: Array, alpha: float, atom: float, rates: Rates, contacts: Array, start: int, stop: int
 ) -> None:

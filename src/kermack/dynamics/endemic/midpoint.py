@@ -74,7 +74,7 @@ def _record(
     return end >= 0
 
 
-@compiled()
+@compiled(work=lambda history, *rest: 0 if rest[-2] else 3.5 * history.x.size, loop=True)
 def _built_in(history: History, cells: Cells, alpha: float, own: Own, rates: Rates, first: int, stop: int) -> bool:
     """The cells from `first` to `stop`, for beta(M) = 1 / (1 + alpha M) and g(F) = F."""
     x, far, near = history.x, history.far, history.near

@@ -93,7 +93,7 @@ class Steps:
         self.history.x.reshape(*self.newest.shape, -1)[:, :, n] = self.inner(self.x[n])
 
 
-@compiled()
+@compiled(work=lambda history, *rest: 0 if rest[-2] else 7 * history.x.size, loop=True)
 def _advance(
     history: History,
     matrix: Array,

@@ -1,0 +1,206 @@
+"""Interpreted and compiled code give the same numbers, and the choice between them follows the break-even rule."""
+
+import math
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import kermack as km
+from kermack.dynamics.closed.implicit import largest_root
+from kermack.numerics import jit, jit_ledger
+from kermack.quadrature.history import U, convolve
+from kermack.quadrature.history_plan import padded
+
+
+@contextmanager
+def forced(setting):
+    """Every function chooses afresh, by this setting."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("kermack.")]
+    with pytest.MonkeyPatch.context() as patch:
+        for both in {jit._both_ways(value) for module in modules for value in vars(module).values()} - {None}:
+            patch.setattr(both, "run", both.choose)
+            patch.setattr(both.account, "setting", setting)
+        if setting == "never":
+            patch.setattr(jit.BothWays, "machine", lambda *_, **__: pytest.fail("it was compiled"))
+        yield
+
+
+def assert_same_both_ways(run, rtol=1e-10):
+    run()  # imports the modules
+    with forced("always"):
+        machine = run()
+    with forced("never"):
+        python = run()
+    for a, b in zip(python, machine, strict=True):
+        np.testing.assert_allclose(a, b, rtol=rtol, atol=1e-300)
+
+
+@pytest.mark.filterwarnings("ignore::kermack.ModelWarning")
+@pytest.mark.parametrize("scheme", [{"method": "nsfd"}, {"order": 4}])
+@pytest.mark.parametrize(("r0", "infected"), [(2, 1e-3), (1e-9, 0.5), (3, 1e-290), (5000, 1e-6), (0, 0.1)])
+def test_a_closed_epidemic(scheme, r0, infected):
+    def run():
+        model = km.AgeOfInfection(r0 * km.kernels.Gamma(2, 1.5), infected=infected)
+        try:
+            result = model.simulate(20, step=0.2, **scheme)
+        except (km.ModelError, km.ConvergenceError) as error:  # then both ways must refuse
+            return [len(type(error).__name__)]
+        return result.susceptible, result.incidence
+
+    assert_same_both_ways(run)
+
+
+def test_groups():
+    def run():
+        model = km.cases.influenza_italy()
+        return model.simulate(40, step=0.5).incidence, model.final_size().attack_rate
+
+    assert_same_both_ways(run)
+
+
+@pytest.mark.parametrize("scale", [0, 1e-300, 0.2, 1, 1e3, 1e300, np.inf, np.nan])
+@pytest.mark.parametrize("hazard", [0, 800, -800])  # exp underflows, and overflows
+def test_an_implicit_step(scale, hazard):
+    def run():
+        g, v = np.array([1e-3, 0, -1e-4]), np.zeros(3)
+        largest_root(g, np.full((3, 3), float(scale)), np.ones(3), np.array([0.0, hazard, 1]), g != 0, v)
+        return [v]
+
+    assert_same_both_ways(run)
+
+
+@pytest.mark.filterwarnings("ignore::kermack.ModelWarning")
+@pytest.mark.parametrize(
+    ("name", "t_end", "options"),
+    [
+        ("sars", 300, {"step": 0.1}),
+        ("sars", 3000, {"step": 6}),
+        ("sars", 20, {"rtol": 1e-3}),
+        ("waning-immunity", 1, {"step": 0.01}),
+        ("waning-immunity", 0.1, {"rtol": 1e-3}),
+    ],
+)
+def test_an_endemic_infection(name, t_end, options):
+    def run():
+        result = km.load_scenario(name).model.simulate(t_end, **options)
+        return result.susceptible, result.incidence
+
+    assert_same_both_ways(run)
+
+
+@pytest.mark.parametrize("steps", [1, 33, 2500])
+def test_history_sums(steps):
+    lags = np.arange(padded(steps))
+    weights = [np.exp(-lags / 300), np.where(lags < 700, 1e-200, 0.0), 1e150 / (1 + lags)]
+    x = np.random.default_rng(0).random((3, steps))
+    with forced("never"):
+        found = convolve(weights, x)
+    direct = [np.convolve(a, b)[:steps] for a, b in zip(weights, x, strict=True)]
+    np.testing.assert_allclose(found, direct, rtol=1e-11)
+
+
+@pytest.mark.parametrize("rate", [-30, 2, 60])
+def test_a_volterra_equation(rate):
+    assert_same_both_ways(lambda: [km.solve_volterra(lambda t: 1.0, lambda t: rate + 0 * t, 0.1, 0.001).x])
+
+
+class Pair(NamedTuple):
+    x: float
+    n: int
+
+
+def awkward(pair, out):
+    x = pair.x
+    out[0], out[1], out[2], out[3] = math.exp(x), math.expm1(x), math.log1p(x), math.sqrt(x)
+    out[4], out[5], out[6] = pair.n / x, 1 / math.exp(x), x * x
+    out[7], out[8], out[9], out[10] = max(x, 0.0), max(0.0, x), min(x, 0.0), min(0.0, x)
+    out[U(pair.n + 10)] = x
+    return x > 0
+
+
+def test_python_neither_raises_nor_warns_where_machine_code_does_not():
+    both = jit.compiled()(awkward).both_ways
+    for x in (0.0, -1.0, -2.0, 1e3, -1e3, 1e300, math.inf, -math.inf, math.nan):
+        python, machine = np.empty(12), np.empty(12)
+        assert both.interpret(Pair(x, 1), python) is both.machine(entry=True)(Pair(x, 1), machine)
+        np.testing.assert_allclose(python, machine, rtol=1e-15)
+
+
+@pytest.fixture
+def new_process(tmp_path, monkeypatch):
+    """Makes the account of a step loop, as a new process would. The cache starts empty."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv(jit_ledger.SETTING, raising=False)
+
+    def start():
+        monkeypatch.setattr(jit_ledger, "process", jit_ledger.Process())
+        return jit_ledger.Account("loop", loop=True)
+
+    return start
+
+
+def test_a_big_job_is_compiled_at_once_and_many_small_ones_soon(new_process):
+    assert not new_process().interprets(10)
+    account = new_process()
+    assert 1 < sum(account.interprets(0.1 + k / 1e6) for k in range(100)) < 30
+    account = new_process()
+    assert 1 < sum(account.interprets(0.005) for _ in range(100)) < 7  # the same run, repeated
+
+
+def test_a_warm_cache_is_used_when_it_pays(new_process):
+    account = new_process()
+    assert account.interprets(1)
+    account.settle()
+    assert not new_process().interprets(1)
+    account = new_process()
+    assert account.interprets(0.01)
+    jit_ledger.process.loaded = True
+    assert not account.interprets(0.001)
+
+
+def test_the_rest_follows_a_step_loop_into_machine_code(new_process):
+    loop, other = new_process(), jit_ledger.Account("other", loop=False)
+    assert other.interprets(1e-5)
+    loop.settle()
+    assert not other.interprets(1e-5)
+
+
+def test_a_job_that_is_run_every_day_ends_up_compiled(new_process):
+    assert 3 < sum(new_process().interprets(1) for _ in range(20)) < 10
+
+
+def test_a_wrong_setting_is_named(new_process, monkeypatch):
+    monkeypatch.setenv(jit_ledger.SETTING, "yes")
+    with pytest.raises(km.ModelError, match="KERMACK_COMPILE 'yes'.*always"):
+        new_process().interprets(1)
+
+
+def add_up(x):
+    total = 0.0
+    for value in x:
+        total += value
+    return total
+
+
+def test_threads_may_cross_from_python_to_machine_code(new_process):
+    new_process()
+    function = jit.compiled(work=lambda x: 1e5)(add_up)
+    assert function(np.ones(2)) == 2
+    assert not function.both_ways._machine
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda n: function(np.ones(n)), range(100))) == list(range(100))
+    assert len(function.both_ways.run.signatures) == 1
+
+
+def test_the_first_run_of_a_small_model_never_imports_numba(tmp_path):
+    code = "import sys, kermack.cli as c; c.main(['simulate', 'influenza-italy']); print('numba' in sys.modules)"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), jit_ledger.SETTING: "auto"}
+    done = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True, text=True, env=environment)
+    assert "69.0998% infected" in done.stdout  # as compiled, in check_wheel.sh
+    assert (done.stderr, done.stdout.split()[-1]) == ("", "False")
