@@ -73,7 +73,9 @@ class _Convolution:
                 matrix[self.lags + k + 1 - len(own) : self.lags + k + 1, :, k] = own[::-1]
         flat = matrices.reshape(len(distinct), -1, window * self.outputs)
         place = {key: k for k, key in enumerate(distinct)}
-        self.matrix = flat[0] if len(distinct) == 1 else flat[[place[id(k)] for k in kernels]]
+        if 1 < len(distinct) < len(kernels):
+            flat = flat[[place[id(k)] for k in kernels]]
+        self.matrix = flat[0] if len(distinct) == 1 else flat
 
     def of_past(self, y: Array, start: int, stop: int, known: int) -> Array:
         """On the panels start..stop, the response to `y` on the panels before `known`."""
@@ -94,13 +96,14 @@ def _times(matrix: Array, y: Array) -> Array:
 
 def _seeded(channels: Sequence[Channel], length: int, of: Callable[[Kernel], Array]) -> Array:
     """Each channel's amount times `of` its initial term, cut to this length or filled up with zeros."""
-    initials = {id(c.initial): c.initial for c in channels if c.amount}
-    rows = np.zeros((len(initials), length))
-    for row, initial in zip(rows, initials.values(), strict=True):
-        values = of(initial).ravel()[:length]
-        row[: len(values)] = values
-    amounts = np.array([[c.amount * (id(c.initial) == key) for key in initials] for c in channels])
-    return np.dot(amounts, rows)
+    rows = np.zeros((len(channels), length))
+    made: dict[int, Array] = {}
+    for row, channel in zip(rows, channels, strict=True):
+        if channel.amount:
+            if (values := made.get(id(channel.initial))) is None:
+                values = made[id(channel.initial)] = of(channel.initial).ravel()[:length]
+            np.multiply(values, channel.amount, out=row[: len(values)])
+    return rows
 
 
 def _stage_edges(system: System, mesh: Mesh) -> list[int]:
@@ -150,7 +153,7 @@ def solve(system: System, mesh: Mesh, moments: MomentsOf, tolerance: float, gues
         if pathogen:
             left_over = forcing[d:, here] + pathogen.of_past(y[d:], start, stop, start)
             fresh = pathogen.within(stop - start)
-        left = np.repeat(system.susceptible * np.exp(-hazard), size).reshape(d, size)
+        left = (system.susceptible * np.exp(-hazard))[:, None]
         cases, fall = y[:d, here].copy(), falling[:size, :size]
         for sweep in range(1, _MOST_SWEEPS + 1):
             channels = own(cases)
@@ -178,7 +181,10 @@ def _settled(new: Array, old: Array, tolerance: float) -> bool:
     """Each value is held to its own size, since the lowest of a trough may decide the next wave."""
     size = np.abs(new)
     excess = np.abs(new - old) - tolerance * size
-    return bool(excess.max() <= 0 or (excess <= _ROUNDING * size.max(axis=1, keepdims=True) + _FEWEST_CASES).all())
+    worst = excess.max()
+    if worst <= 0 or not worst <= _ROUNDING * size.max() + _FEWEST_CASES:
+        return bool(worst <= 0)
+    return bool((excess <= _ROUNDING * size.max(axis=1, keepdims=True) + _FEWEST_CASES).all())
 
 
 def uncounted(mesh: Mesh, y: Array, falls: Array) -> float:

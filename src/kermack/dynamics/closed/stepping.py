@@ -147,7 +147,9 @@ def read_off(system: System, scheme: Scheme, done: Recurrence, steps: int) -> Se
 
 def incidence_at_nodes(system: System, step: float, hazard: Array, channels: Array) -> Array:
     """S times the force of infection, before any factor over time and any vaccination."""
-    incidence = system.susceptible[:, None] * np.exp(-hazard)
+    incidence = np.negative(hazard)
+    np.exp(incidence, out=incidence)
+    incidence *= system.susceptible[:, None]
     firsts = [0, *map(math.ceil, _dates_in_steps(system, step))]
     for mixing, first, last in zip(system.mixing, firsts, [*firsts[1:], None], strict=True):
         incidence[:, first:last] *= mixing @ channels[:, first:last]
