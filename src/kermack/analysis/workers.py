@@ -4,6 +4,8 @@ Invariant: a worker runs the caller's code as it stands in the caller's memory, 
 worker cannot run is reported, never waited for.
 """
 
+import atexit
+import gc
 import math
 import os
 import pickle
@@ -191,6 +193,7 @@ def _import_folder(name: str) -> Path | None:
 
 
 def _start_worker(key: str) -> None:
+    atexit.register(gc.freeze)  # the parent waits, and a last collection takes longer than a small sweep
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the workers too, but the parent stops them
 
 

@@ -1,5 +1,7 @@
 """The `kermack` command. Numerics are imported inside the commands, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -295,6 +297,8 @@ def init(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. A mistake is one line on stderr."""
+    if arguments is None:
+        atexit.register(gc.freeze)  # spares a last collection of all that SciPy and numba have loaded
     if sys.stderr is None:  # closed, and print would fall back on stdout
         sys.stderr = io.StringIO()
     for stream in (sys.stdout, sys.stderr):
