@@ -40,6 +40,17 @@ class Tables(NamedTuple):
     is_open: bool
 
 
+class Seen(NamedTuple):
+    """What is asked at each report, and what is found. The first axis of each is the report."""
+
+    limits: Ints  # the first cohort of each age class, and the end of the last
+    windows: Ints  # (doses, 3): likewise, of two windows just below the age of each dose
+    people: Array  # (compartments, classes)
+    flows: Array  # (processes, classes), without their `over_time`
+    amplitudes: Array
+    in_windows: Array  # (doses, compartments, 2): people
+
+
 @compiled(reorder=True)
 def _dot(x: Array, w: Array) -> float:
     total = 0.0
@@ -152,6 +163,31 @@ def _copy(source: Array, first: int | np.int64, target: Array, to: int | np.int6
             taken[j] = given[j]
 
 
+@compiled(reorder=True)
+def _count(y: Array, limits: Ints, people: Array) -> None:
+    """Add up each compartment between each two `limits`."""
+    for k in range(len(limits) - 1):
+        for c in range(len(people)):
+            total, cohorts = 0.0, y[c, limits[k] : limits[k + 1]]
+            for j in range(len(cohorts)):
+                total += cohorts[j]
+            people[c, k] = total
+
+
+@compiled()
+def _observe(t: Tables, y: Array, local: Array, first: int, amplitudes: Array, seen: Seen, report: int) -> None:
+    limits, flows = seen.limits[report], seen.flows[report]
+    _count(y, limits, seen.people[report])
+    for dose in range(seen.windows.shape[1]):
+        _count(y, seen.windows[report, dose], seen.in_windows[report, dose])
+    for k in range(len(limits) - 1):
+        lo, hi = limits[k], limits[k + 1]
+        for i in range(len(t.moves)):
+            flows[t.moves[i, 0], k] += _dot(y[t.moves[i, 1], lo:hi], local[t.moves[i, 3], lo - first : hi - first])
+    for i in range(len(amplitudes)):
+        seen.amplitudes[report, i] = amplitudes[i]
+
+
 @compiled()
 def advance(
     t: Tables,
@@ -164,8 +200,12 @@ def advance(
     chances: Array,
     backwards: Ints,
     work: tuple[Array, Array, Ints, Array, Array, Array],
-) -> None:
-    """Step through the times `elapsed`. With one time only, just leave the rates and amplitudes of that time in `work`.
+    due: Ints,
+    seen: Seen,
+    infected: Ints,
+    watched: tuple[float, float],
+) -> int:
+    """Step through the times `elapsed`, and make their reports. Returns -1, or the time at which it stopped early.
 
     Args:
         y: (compartments and the dead, cohorts): people.
@@ -174,6 +214,8 @@ def advance(
         factors: (steps, substeps, processes): `over_time` at the middle of each substep.
         chances: (jumps, cohorts): `over_time` times any coverage, when the cohort reaches the age of the jump.
         backwards: The moves in reverse.
+        due: For each time, the number of its report, or -1. It becomes -1 once the report is made.
+        infected, watched: It stops after a report at which the people in these compartments are between these limits.
     """
     local, trial, cell, sums, amplitudes, before = work
     substeps, transitions, infections = factors.shape[1], t.moves[: t.transitions], t.moves[t.transitions :]
@@ -181,7 +223,18 @@ def advance(
     back = backwards[len(central) :]
     origin = np.int64(0)  # a literal would be compiled for separately
     _locate(t, middles, elapsed[0], places[0], cell, local)
-    for n in range(len(elapsed) - 1):
+    for n in range(len(elapsed)):
+        if due[n] >= 0:
+            report, due[n], cases = due[n], -1, 0.0
+            _read(t, y, local, places[n], sums, amplitudes)
+            _observe(t, y, local, places[n, 0], amplitudes, seen, report)
+            for c in infected:
+                for people in seen.people[report, c]:
+                    cases += people
+            if watched[0] < cases < watched[1]:
+                return n
+        if n == len(elapsed) - 1:
+            break
         at, half = places[n], (elapsed[n + 1] - elapsed[n]) / substeps / 2
         for k in range(substeps):
             if 2 * k == substeps:  # ageing
@@ -208,18 +261,4 @@ def advance(
             _sweep(outer, y, local, first, living, now, half)
             _sweep(central, y, local, first, living, now, 2 * half)
             _sweep(back, y, local, first, living, now, half)
-    _read(t, y, local, places[-1], sums, amplitudes)
-
-
-@compiled()
-def observe(t: Tables, y: Array, local: Array, first: int, limits: Ints, people: Array, flows: Array) -> None:
-    """Add up the people, and the flows without their `over_time`, in the classes of cohorts between `limits`."""
-    for k in range(len(limits) - 1):
-        lo, hi = limits[k], limits[k + 1]
-        for c in range(len(people)):
-            total = 0.0
-            for number in y[c, lo:hi]:
-                total += number
-            people[c, k] = total
-        for i in range(len(t.moves)):
-            flows[t.moves[i, 0], k] += _dot(y[t.moves[i, 1], lo:hi], local[t.moves[i, 3], lo - first : hi - first])
+    return -1

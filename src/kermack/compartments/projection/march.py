@@ -5,8 +5,6 @@ campaign ends or a count is asked for. Steps end on every date. So no jump is ev
 """
 
 import math
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from kermack._errors import ConvergenceError, ModelError
 from kermack._progress import chunks
 from kermack.compartments.processes import Campaign, Dose, time_factor
 from kermack.compartments.projection.bias import corrections
-from kermack.compartments.projection.kernel import Ints, advance, observe
+from kermack.compartments.projection.kernel import Ints, Seen, advance
 from kermack.compartments.projection.plan import Plan, distinct, offsets
 from kermack.compartments.projection.start import Start
 from kermack.compartments.projection.tables import tabulate
@@ -77,8 +75,12 @@ class March:
         jumps = plan.jumps  # beyond the last of them no rate changes, so cohorts there are cut only to be counted
         whole = step * np.arange(-math.ceil(span / step) - 1, math.ceil(jumps[-1] / step) + 1)
         lattice = np.add.outer(whole, offsets(jumps, step, close)).ravel()
+        self.tables = tabulate(plan, _between(lattice, 0, jumps[-1], close), self.marks)
+        # Those who reach no change of any rate during the run all obey one linear equation, so they need no cuts.
+        changes = np.union1d(self.tables.cells, self.marks)
+        meets_change = changes[np.searchsorted(changes, lattice - 2 * step)] <= lattice + span + 2 * step
         cuts = [
-            lattice,
+            lattice[meets_change],
             np.zeros(1),
             start.resolved(oldest)[1],
             np.subtract.outer(jumps, np.append(dates, reports)).ravel(),
@@ -92,7 +94,6 @@ class March:
         cuts += [np.array(campaign.ages) - date for date, campaign in self._campaigns()]
         self.edges = _between(np.concatenate(cuts), -span, oldest, close)
         self.middles = np.append((self.edges[:-1] + self.edges[1:]) / 2, oldest)
-        self.tables = tabulate(plan, _between(lattice, 0, jumps[-1], close), self.marks)
 
         born = int(np.searchsorted(self.edges, -close))
         self.y = np.zeros((len(self.model.compartments) + 1, len(self.middles)))
@@ -104,65 +105,64 @@ class March:
 
         self.width = int(np.ptp(self._places(self.times, self.marks[[0, -1]]), axis=1).max())
         size = len(self.tables.mixing)
-        self.local = np.repeat(self.tables.rows[:, :1], self.width, axis=1)
-        self.amplitudes = np.zeros(size)
+        local = np.repeat(self.tables.rows[:, :1], self.width, axis=1)
         trial, cell = np.zeros((len(self.y), self.width)), np.zeros(self.width, dtype=np.int64)
-        self.work = (self.local, trial, cell, np.zeros(2 * size), self.amplitudes, np.zeros(size))
+        self.work = (local, trial, cell, np.zeros(2 * size), np.zeros(size), np.zeros(size))
         self.coverages = np.array([p.coverage if isinstance(p, Dose) else 1.0 for p in self.model.processes] + [1.0])
-        self.infected = [self.model.number_of(name) for name in self.model.infected]
+        self.infected = np.array([self.model.number_of(name) for name in self.model.infected], dtype=np.int64)
         self.is_fading, self.lost_at = False, math.inf
         self.chances, self.backwards = self._chances(), self.tables.moves[::-1].copy()
 
     def run(self) -> Arrays:
         """By report: `people` (compartment, class), `flows` (process, class) and the `amplitudes` of the forces."""
         plan, times, count = self.plan, self.times, len(self.reports)
-        seen = {
-            "people": np.zeros((count, len(self.y) - 1, len(self.classes) - 1)),
-            "flows": np.zeros((count, len(self.coverages), len(self.classes) - 1)),
-            "amplitudes": np.zeros((count, len(self.amplitudes))),
-        }
-        reports = {int(n): k for k, n in enumerate(np.searchsorted(times, self.reports - plan.close))}
+        windows = [self._places(self.reports, window) for window in self.windows.values()]
+        seen = Seen(
+            limits=self._places(self.reports, self.classes),
+            windows=np.stack(windows, axis=1) if windows else np.zeros((count, 0, 3), dtype=np.int64),
+            people=np.zeros((count, len(self.y) - 1, len(self.classes) - 1)),
+            flows=np.zeros((count, len(self.coverages), len(self.classes) - 1)),
+            amplitudes=np.zeros((count, len(self.tables.mixing))),
+            in_windows=np.zeros((count, len(windows), len(self.y) - 1, 2)),
+        )
+        due = np.full(len(times), -1, dtype=np.int64)
+        due[np.searchsorted(times, self.reports - plan.close)] = np.arange(count)
         campaigns: dict[int, list[Campaign]] = {}
         for date, campaign in self._campaigns():
             campaigns.setdefault(int(np.searchsorted(times, date - plan.close)), []).append(campaign)
-        stops = np.array(sorted({*reports, *campaigns}))
-        limits = self._places(self.reports, self.classes)
-        below_doses = np.zeros((count, len(self.y) - 1, len(self.marks)))
-        windows = {mark: self._places(self.reports, window) for mark, window in self.windows.items()}
         fractions = (np.arange(plan.substeps) + 0.5) / plan.substeps
         correction = corrections(plan)
 
         steps = max(int(_WORK_IN_CHUNK / (self.width + _OVERHEAD) / plan.substeps), 1)
         for first, last in chunks(max(len(times) - 1, 1), steps):
-            elapsed = times[first : last + 1]
+            elapsed, reports = times[first : last + 1], due[first : last + 1]
             places = self._places(elapsed, self.marks)
             factors = self._factors(spread(elapsed, fractions))
             factors *= 1 + correction * (np.diff(elapsed)[:, None, None] / plan.substeps) ** 2
-            go = partial(self._advance, elapsed, places, factors)
             done = 0
-            for stop in stops[(stops >= first + (first > 0)) & (stops <= last)].tolist():
-                go(done, stop - first)
-                done = stop - first
-                for campaign in campaigns.get(stop, ()):
-                    self._hold(campaign, elapsed[done])
-                    go(done, done)
-                if stop in reports:
-                    k = reports[stop]
-                    observe(
-                        self.tables, self.y, self.local, places[done, 0], limits[k], seen["people"][k], seen["flows"][k]
-                    )
-                    seen["amplitudes"][k] = self.amplitudes
-                    for mark, window in windows.items():
-                        below_doses[k, :, mark] = self._density_below(window[k])
-                    self._watch_underflow(seen["people"][k], slice(*places[done, [0, -1]]), elapsed[done])
-            go(done, len(elapsed) - 1)
-        self._finish_flows(seen, below_doses)
-        return seen
+            for stop in sorted(stop - first for stop in campaigns if stop <= last):
+                report, reports[stop] = reports[stop], -1  # it comes after the campaign
+                self._advance(elapsed, places, factors, reports, seen, done, stop)
+                for campaign in campaigns.pop(first + stop):
+                    self._hold(campaign, elapsed[stop])
+                done, reports[stop] = stop, report
+            self._advance(elapsed, places, factors, reports, seen, done, len(elapsed) - 1)
+        found = {"people": seen.people, "flows": seen.flows, "amplitudes": seen.amplitudes}
+        self._finish_flows(found, self._densities_below(seen))
+        return found
 
-    def _advance(self, elapsed: Array, places: Ints, factors: Array, a: int, b: int) -> None:
+    def _advance(self, elapsed: Array, places: Ints, factors: Array, due: Ints, seen: Seen, a: int, b: int) -> None:
         """From time a to time b of a chunk."""
-        steps = (elapsed[a : b + 1], places[a : b + 1], factors[a:b])
-        advance(self.tables, self.y, self.middles, self.newborns, *steps, self.chances, self.backwards, self.work)
+        reports = due.copy()
+        while True:
+            steps = (elapsed[a : b + 1], places[a : b + 1], factors[a:b], self.chances, self.backwards, self.work)
+            watched = (-math.inf, math.inf) if self.is_fading or self.lost_at < math.inf else (0.0, _FADING)
+            watch = (due[a : b + 1], seen, self.infected, watched)
+            stopped = advance(self.tables, self.y, self.middles, self.newborns, *steps, *watch)
+            if stopped < 0:
+                return
+            a += stopped
+            self._watch_underflow(seen.people[reports[a]], slice(*places[a, [0, -1]]), elapsed[a])
 
     def _watch_underflow(self, people: Array, living: slice, elapsed: float) -> None:
         """Infection that underflows to 0 would stay there. That is right only if it could not have come back."""
@@ -221,10 +221,14 @@ class March:
         reached[target] += campaign.coverage * reached[source]
         reached[source] *= 1 - campaign.coverage
 
-    def _density_below(self, limits: Ints) -> Array:
-        """The densities just below an age, by a line through those of the two equal windows of cohorts under it."""
-        far, near = (self.y[:-1, lo:hi].sum(axis=1) for lo, hi in pairwise(limits))
-        return np.maximum(3 * near - far, 0) / (self.edges[limits[2]] - self.edges[limits[0]])
+    def _densities_below(self, seen: Seen) -> Array:
+        """(reports, compartments, marks): just below each dose, by a line through those of the two windows under it."""
+        densities = np.zeros((*seen.people.shape[:2], len(self.marks)))
+        for k, mark in enumerate(self.windows):
+            far, near = np.moveaxis(seen.in_windows[:, k], -1, 0)
+            widths = self.edges[seen.windows[:, k, 2]] - self.edges[seen.windows[:, k, 0]]
+            densities[..., mark] = np.maximum(3 * near - far, 0) / widths[:, None]
+        return densities
 
     def _finish_flows(self, seen: Arrays, arriving: Array) -> None:
         """Apply `over_time`, and add those whom doses and inheritance move."""

@@ -77,9 +77,10 @@ def tabulate(plan: Plan, edges: Array, marks: Array) -> Tables:
         first += force.size
 
     table = np.array(rows).reshape(len(rows), len(points))
+    is_last = np.append(np.any(table[:, 1:] != table[:, :-1], axis=0), True)  # of a run of cells with the same rates
     return Tables(
-        cells=np.append(edges[1:] if ages.is_open else edges[1:-1], math.inf),
-        rows=table,
+        cells=np.append(edges[1:] if ages.is_open else edges[1:-1], math.inf)[is_last],
+        rows=np.ascontiguousarray(table[:, is_last]),
         by_age=np.flatnonzero(np.ptp(table, axis=1)),
         moves=_ints([(*move, move in infections or np.ptp(table[move[3]]) > 0) for move in moves + infections], 5),
         transitions=len(moves),
