@@ -17,6 +17,8 @@ _POINTS = 56  # of the Gauss rule on a cell; it must grow with _BY_PARTS
 _HEAD = 20  # Chebyshev nodes that interpolate exp(-w t) to rounding while |w| t is below _HEAD_SPAN
 _HEAD_SPAN = 4
 _BY_PARTS = 80.0  # |w| * width beyond which the Gauss rule no longer resolves exp(-w t)
+_LOG_NEGLIGIBLE = -60.0  # a cell that weighs so little beside another is left out: ten digits below rounding
+_PAIRS = 4096  # of a w and a cell that are taken together, so that their arrays stay in the cache; arbitrary
 _CORNER_MASS = 1e-11  # a jump matters if, times the width of a cell, it is this share of the mass; arbitrary
 _KINK_DISCOUNT = 100  # a jump in the slope counts this much less; arbitrary
 
@@ -76,17 +78,43 @@ class Pieces:
                 spread(self.edges[: first + 1], nodes).ravel() / end, _HEAD
             )
             total += np.exp(-np.outer(w, end * rule(_HEAD).nodes)) @ weights
-        for k in first + np.flatnonzero(self.coefficients[first:].any(axis=1)):
-            lo, width = self.edges[k], self.edges[k + 1] - self.edges[k]
-            z = w * width
-            slow = np.abs(z) <= _BY_PARTS
-            if slow.any():
-                total[slow] += np.exp(-np.outer(w[slow], lo + width * nodes)) @ self._weighted[k]
-            if not slow.all():
-                rate = w[~slow]
-                ends = np.vander(2 / z[~slow], self.coefficients.shape[1], increasing=True) @ self._derivatives[k]
-                total[~slow] += (np.exp(-rate * lo) * ends[:, 0] - np.exp(-rate * (lo + width)) * ends[:, 1]) / rate
+        cells = first + np.flatnonzero(self.coefficients[first:].any(axis=1))
+        if len(cells):
+            block = max(_PAIRS // len(cells), 1)
+            for start in range(0, len(w), block):
+                total[start : start + block] += self._over_cells(w[start : start + block], cells)
         return total
+
+    def _over_cells(self, w: Array, cells: Array) -> Array:
+        """The transform over these cells, with each pair of a w and a cell taken in the cheapest way."""
+        lo, hi = self.edges[cells], self.edges[cells + 1]
+        log_sizes = self._log_sizes[cells] - np.minimum(np.outer(w.real, lo), np.outer(w.real, hi))
+        # The least that the most weighty cell holds is a yardstick that no wide cell can inflate.
+        log_floor = np.max(log_sizes - np.outer(np.abs(w.real), hi - lo), axis=1, keepdims=True) + _LOG_NEGLIGIBLE
+        needed, spans = ~(log_sizes < log_floor), np.outer(np.abs(w), hi - lo)
+        slow, fast = spans <= _HEAD_SPAN, ~(spans <= _BY_PARTS)
+        parts = np.zeros(spans.shape, dtype=complex)
+        rules = ((slow, rule(_HEAD).nodes, self._condensed), (~slow & ~fast, gauss(_POINTS)[0], self._weighted))
+        for suited, nodes, weights in rules:
+            i, k = np.nonzero(needed & suited)
+            ages = lo[k, None] + (hi - lo)[k, None] * nodes
+            parts[i, k] = np.einsum("pn,pn->p", np.exp(-w[i, None] * ages), weights[cells[k]])
+        i, k = np.nonzero(needed & fast)
+        powers = np.vander(2 / (w[i] * (hi - lo)[k]), self.coefficients.shape[1], increasing=True)
+        left, right = (np.einsum("pn,pn->p", powers, self._derivatives[cells[k], :, end]) for end in (0, 1))
+        parts[i, k] = (np.exp(-w[i] * lo[k]) * left - np.exp(-w[i] * hi[k]) * right) / w[i]
+        return np.asarray(parts.sum(axis=1))
+
+    @cached_property
+    def _condensed(self) -> Array:
+        """(cells, _HEAD): the weights of the Chebyshev nodes, for a function that they interpolate."""
+        return self._weighted @ lagrange(gauss(_POINTS)[0], _HEAD)
+
+    @cached_property
+    def _log_sizes(self) -> Array:
+        """Of the integral of |p| over each cell."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self._weighted).sum(axis=1))
 
     @cached_property
     def _derivatives(self) -> Array:
