@@ -8,6 +8,7 @@ from compartment_models import hepatitis, measles, seirs
 from pytest import approx
 
 import kermack as km
+from kermack.reproduction import cut_off
 
 
 @pytest.mark.parametrize(
@@ -84,3 +85,27 @@ def test_a_changing_model_is_asked_at_a_time():
         with pytest.raises(km.ModelError, match=r"Infection S -> E.*frozen\(t\)"):
             question()
     assert model.frozen(2).reproduction_number() == approx(3 * 11.2266963809, rel=1e-10)  # reference value
+
+
+def ageless(seed):
+    """Rates over six orders of magnitude, with relapse, two routes, and susceptibles who change with age."""
+    rate = iter(10 ** np.random.default_rng(seed).uniform(-3, 3, 6))
+    processes = [
+        km.Dose("S", "R", age=2, coverage=0.5),
+        km.Infection("S", "E", by={"I": 1, "C": 0.1}, contacts=next(rate), susceptibility=0.7),
+        km.Inheritance("S", "C", {"C": 0.6}),
+        *(km.Transition(source, target, next(rate)) for source, target in ("EI", "IC", "CI", "IR", "RS")),
+    ]
+    return km.CompartmentModel(math.inf, list("SEICR"), list("EIC"), processes, births=3, mortality=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_short_cut_for_rates_without_ages_agrees_with_collocation(seed, monkeypatch):
+    model = ageless(seed)
+    numbers = {routes: model.next_generation(routes).value for routes in (None, "horizontal", "vertical")}
+    growth = cut_off.growth_rate(model.linearised().processes, np.array([2.0]), 1e-10)
+    assert model.reproduction_number("vertical") == approx(numbers.pop("vertical"), rel=1e-9)  # may be inf
+    assert model.growth_rate() == approx(growth, rel=1e-9)
+    monkeypatch.setattr(cut_off, "scan", None)
+    for routes, number in numbers.items():
+        assert model.reproduction_number(routes, rtol=1e-7) == approx(number, rel=1e-9)

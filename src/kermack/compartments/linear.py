@@ -16,6 +16,7 @@ from kermack.compartments.sweep import Sampled, coverage, force_at
 from kermack.core.over_time import Factor, constant, varies
 from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import merge_edges
+from kermack.reproduction.ageless import Counted
 from kermack.reproduction.model import AgeStructuredModel
 from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission, is_opaque, sample
 
@@ -151,13 +152,17 @@ def _transmissions(free: Equilibrium, one: Sampled) -> list[Process]:
     transmissions: list[Process] = []
     for compartment, weight in process.by.items():
         factor = constant(process.over_time) * (1.0 if callable(weight) else weight)
+        susceptibility = _product(factor, by_age)
+        if free.sweeper.ages.is_open and callable(susceptibility) and not callable(process.susceptibility):
+            total = factor * process.susceptibility * free.profile.count(process.source)
+            susceptibility = Counted(susceptibility, total, free.profile.error)
         transmissions.append(
             Transmission(
                 compartment,
                 process.target,
                 _with_weight(process.name, rate, weight) if callable(weight) else rate,
                 process.route,
-                susceptibility=_product(factor, by_age),
+                susceptibility=susceptibility,
                 name=_name(process, compartment),
             )
         )

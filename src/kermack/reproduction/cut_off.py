@@ -16,6 +16,7 @@ from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import merge_edges, spread
+from kermack.reproduction.ageless import Counted
 from kermack.reproduction.collocation import compartments_of
 from kermack.reproduction.growth import growth_rate as finite_growth_rate
 from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission, is_opaque
@@ -193,7 +194,7 @@ def _sample(name: str, rate: Rate, *ages: Array) -> Array:
 
 def _means(name: str, rate: Rate, edges: Array) -> Array:
     """The mean of a rate between each two edges."""
-    count = _PROBES if is_opaque(rate) else 1
+    count = _PROBES if is_opaque(rate) and not isinstance(rate, Counted) else 1
     return np.sum(_sample(name, rate, spread(edges, (np.arange(count) + 0.5) / count)) / count, axis=1)
 
 

@@ -15,7 +15,7 @@ from kermack._errors import ConvergenceError, ModelError, choice, warn
 from kermack.core.contract import Measure, Model, Question
 from kermack.core.over_time import constant, periodic, varies
 from kermack.quadrature.chebyshev import merge_edges, rule
-from kermack.reproduction import cut_off, growth, questions
+from kermack.reproduction import ageless, cut_off, growth, questions
 from kermack.reproduction.collocation import Collocation, Mesh, compartments_of
 from kermack.reproduction.elasticity import Elasticities
 from kermack.reproduction.periodic import methods
@@ -106,9 +106,14 @@ class AgeStructuredModel(Model):
         self, routes: Iterable[str] | None = None, rtol: float = RTOL, degree: int | None = None
     ) -> float:
         """R0, or with `routes` a type reproduction number: the `value` of `next_generation`."""
-        if degree is None:
-            return self.next_generation(routes, rtol).value
-        return self._at_degree(self._counted(routes), degree).value
+        counted = self._counted(routes)
+        if degree is not None:
+            return self._at_degree(counted, degree).value
+        if self.max_age == math.inf and self.period is None:
+            number = ageless.reproduction_number(self.processes, counted, check.tolerance(rtol))
+            if number is not None:
+                return number
+        return self.next_generation(counted or None, rtol).value
 
     def next_generation(
         self, routes: Iterable[str] | None = None, rtol: float = RTOL, degree: int | None = None
@@ -171,7 +176,8 @@ class AgeStructuredModel(Model):
         if self.period is not None:
             return methods.growth_rate(Seasons(self.processes, self.period), self.max_age, self._declared_ages(), rtol)
         if self.max_age == math.inf:
-            return cut_off.growth_rate(self.processes, self._declared_ages(), rtol)
+            rate = ageless.growth_rate(self.processes, rtol)
+            return cut_off.growth_rate(self.processes, self._declared_ages(), rtol) if rate is None else rate
         return growth.growth_rate(self.processes, self._edges(), rtol)
 
     def questions(self) -> dict[str, Question]:

@@ -16,15 +16,14 @@ import numpy as np
 from kermack._checks import Array
 from kermack._errors import ConvergenceError, ModelError
 from kermack.core.growth_rate import euler_lotka_root
-from kermack.kernels.steps import Steps
 from kermack.numerics.perron import Root, irreducible_blocks, largest, reached_from
 from kermack.quadrature.chebyshev import gauss, merge_edges, spread
 from kermack.reproduction import cut_off
-from kermack.reproduction.collocation import compartments_of
+from kermack.reproduction.ageless import Counted, constant_rate, terms_of
 from kermack.reproduction.periodic.monodromy import Monodromy, TimeMesh, TooCoarseError, time_meshes
 from kermack.reproduction.periodic.result import TIE, Solution, at_pole, require_useful, tied
 from kermack.reproduction.periodic.seasons import Seasons
-from kermack.reproduction.processes import Process, Transition, Transmission
+from kermack.reproduction.processes import Transition, Transmission
 
 _XTOL = 1e-15  # of the logarithm of the number: rounding
 _SLOPE_STEP = 1e-5  # in that logarithm; the slope only scales errors and first guesses
@@ -40,23 +39,17 @@ class _Found(NamedTuple):
     mesh: TimeMesh
 
 
-def _constant(process: Process) -> float | None:
-    """The rate, if it is the same at all ages."""
-    rate = process.rate
-    if isinstance(rate, Steps) and rate.edges[0] <= 0 and rate.edges[-1] == math.inf and not np.ptp(rate.values):
-        return float(rate.values.flat[0])
-    return None if callable(rate) else rate
-
-
 def age_free(seasons: Seasons, declared: Array) -> "AgeFree | None":
     """The model with no last age as an ODE, or None if its rates depend on the age of the case."""
     rates, error = [], seasons.error
-    constants = [_constant(process) for process in seasons.averaged]
+    constants = [constant_rate(process.rate) for process in seasons.averaged]
     if None in constants:
         return None
     for process, rate in zip(seasons.averaged, constants, strict=True):
         assert rate is not None
-        if isinstance(process, Transmission) and rate and process.susceptibility != 0:
+        if isinstance(process, Transmission) and isinstance(process.susceptibility, Counted):
+            rate, error = rate * process.susceptibility.total, error + process.susceptibility.error
+        elif isinstance(process, Transmission) and rate and process.susceptibility != 0:
             # The age of a new case does not matter, so only the integral of the susceptibility does.
             alone = (Transition("x", None, 1), Transmission("x", "x", 1, susceptibility=process.susceptibility))
             try:
@@ -77,14 +70,7 @@ class AgeFree:
     def __init__(self, seasons: Seasons, rates: Sequence[float], error: float) -> None:
         self.seasons, self.processes, self.error = seasons, seasons.averaged, error
         self.names = [process.name for process in self.processes]
-        index = {name: k for k, name in enumerate(compartments_of(self.processes))}
-        self.terms = np.zeros((len(rates), len(index), len(index)))
-        for term, process, rate in zip(self.terms, self.processes, rates, strict=True):
-            source = index[process.source]
-            if process.target is not None:
-                term[index[process.target], source] += rate
-            if isinstance(process, Transition):
-                term[source, source] -= rate
+        self.terms = terms_of(self.processes, rates)
         self.infects = np.array([not isinstance(process, Transition) for process in self.processes])
         self.links = np.abs(self.terms).sum(axis=0)
 
