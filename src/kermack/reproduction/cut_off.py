@@ -18,6 +18,7 @@ from kermack.kernels.steps import Steps
 from kermack.quadrature.chebyshev import merge_edges, spread
 from kermack.reproduction.ageless import Counted
 from kermack.reproduction.collocation import compartments_of
+from kermack.reproduction.growth import Guesses
 from kermack.reproduction.growth import growth_rate as finite_growth_rate
 from kermack.reproduction.processes import Birth, Process, Rate, Transition, Transmission, is_opaque
 from kermack.reproduction.solver import Estimate, MakeSolver, Solver
@@ -98,12 +99,18 @@ def converge(
     raise _still_moving("reproduction number", shorter.value, age)
 
 
-def growth_rate(processes: Sequence[Process], declared: Array, rtol: float, make: MakeSolver = Solver) -> float:
+def growth_rate(
+    processes: Sequence[Process],
+    declared: Array,
+    rtol: float,
+    make: MakeSolver = Solver,
+    guesses: Guesses | None = None,
+) -> float:
     """The growth rate over all ages."""
     tail = scan(processes, declared)
 
     def solve(end: float) -> float:
-        return finite_growth_rate(processes, tail.edges(end), rtol, make)
+        return finite_growth_rate(processes, tail.edges(end), rtol, make, guesses)
 
     age = tail.cut_off(rtol)
     shorter = solve(age)

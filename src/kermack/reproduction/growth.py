@@ -15,6 +15,8 @@ from kermack.reproduction.collocation import Collocation, Mesh
 from kermack.reproduction.processes import Birth, Process, Transition, is_opaque, rate_of
 from kermack.reproduction.solver import MakeSolver, Solver, TooManyCasesError
 
+Guesses = dict[float, tuple[float, float]]  # by the last age: a rough growth rate, and the slope there
+
 _ROUGH = 1e-4  # the tolerance of the search, on whose small meshes a trial is cheap
 _SECANT_STEPS = 5  # from that far off, three reach rounding
 _EXTRA_FOLDS = 30  # of growth with age that a trial may have beyond twice the last trial's, which limits its mesh
@@ -100,12 +102,14 @@ class _Discounted:
         return None
 
 
-def growth_rate(processes: Sequence[Process], edges: Array, rtol: float, make: MakeSolver = Solver) -> float:
-    """Search on small meshes, and finish on those that reach `rtol`."""
+def growth_rate(
+    processes: Sequence[Process], edges: Array, rtol: float, make: MakeSolver = Solver, guesses: Guesses | None = None
+) -> float:
+    """Search on small meshes, and finish on those that reach `rtol`. `guesses` keeps that search for another try."""
     fading, faded = (_last_age_above(level, processes, edges[-1]) for level in (_NEARLY_NEGLIGIBLE, _NEGLIGIBLE))
     edges = merge_edges(edges, fading, faded)
     accurate = _Discounted(make(processes, edges, rtol), _NEGLIGIBLE)
-    rate = _from_rough_search(accurate, edges, make)
+    rate = _from_rough_search(accurate, edges, make, {} if guesses is None else guesses)
     if rate is None:
         rate = accurate.search()
     if -math.inf < rate < 0 and not np.array_equal(fading, faded):
@@ -119,7 +123,9 @@ def growth_rate(processes: Sequence[Process], edges: Array, rtol: float, make: M
     return rate
 
 
-def _from_rough_search(accurate: _Discounted, edges: Array, make: MakeSolver) -> float | None:
+def _from_rough_search(accurate: _Discounted, edges: Array, make: MakeSolver, guesses: Guesses) -> float | None:
+    if edges[-1] in guesses:
+        return accurate.polish(*guesses[edges[-1]])
     if accurate.solver.rtol >= _ROUGH**1.5:  # too close to the rough tolerance to save anything
         return None
     try:
@@ -131,6 +137,7 @@ def _from_rough_search(accurate: _Discounted, edges: Array, make: MakeSolver) ->
             slope = rough.slope(rate)
     except ConvergenceError:
         return None
+    guesses[edges[-1]] = rate, slope
     return accurate.polish(rate, slope)
 
 

@@ -50,12 +50,14 @@ def growth_rate(seasons: Seasons, max_age: float, declared: Array, rtol: float) 
         return totals.growth_rate(rtol)
     make, asked = _solver(seasons, rtol)
     rtol = asked
+    guesses: growth.Guesses = {}
     while True:  # it ends, since no RoundedError is raised above a tolerance of USELESS
         try:
             if max_age < math.inf:
-                rate = growth.growth_rate(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol, make)
+                edges = merge_edges(np.array([0, max_age]), declared)
+                rate = growth.growth_rate(seasons.averaged, edges, rtol, make, guesses)
             else:
-                rate = cut_off.growth_rate(seasons.averaged, declared, rtol, make)
+                rate = cut_off.growth_rate(seasons.averaged, declared, rtol, make, guesses)
         except RoundedError as rounded:
             rtol = _ABOVE_ROUNDING * rounded.reached
             continue
