@@ -30,6 +30,7 @@ class Tables(NamedTuple):
     moves: Ints  # (process, source, target, row, whether by age): transitions, then infections, whose rows are scratch
     transitions: int
     readings: Ints  # (sum, compartment, row, first mark, last mark): the terms of the infectious and of the living
+    changing: int  # how many of those, from the first, reaction changes: not the living, if nobody dies
     unread: Array  # the sums before any term: the infectious, and then the living, which is 1 unless per capita
     mixing: Array  # (amplitudes, amplitudes)
     spreads: Ints  # (amplitude, scratch row, row, first mark, last mark): the terms of the forces
@@ -60,12 +61,15 @@ def _dot(x: Array, w: Array) -> float:
 
 
 @compiled()
-def _read(t: Tables, y: Array, local: Array, at: Ints, sums: Array, amplitudes: Array) -> None:
-    """The amplitudes that `y` exerts, and from them the forces on each cohort, in the scratch rows of `local`."""
+def _read(t: Tables, y: Array, local: Array, at: Ints, sums: Array, amplitudes: Array, terms: int) -> None:
+    """The amplitudes that `y` exerts, and from them the forces on each cohort, in the scratch rows of `local`.
+
+    Unless `terms` takes in all the readings, the living are as they were last read.
+    """
     size, first = len(amplitudes), at[0]
-    for i in range(2 * size):
+    for i in range(2 * size if terms == len(t.readings) else size):
         sums[i] = t.unread[i]
-    for i in range(len(t.readings)):
+    for i in range(terms):
         lo, hi = at[t.readings[i, 3]], at[t.readings[i, 4]]
         sums[t.readings[i, 0]] += _dot(y[t.readings[i, 1], lo:hi], local[t.readings[i, 2], lo - first : hi - first])
     for i in range(size):
@@ -220,13 +224,13 @@ def advance(
     local, trial, cell, sums, amplitudes, before = work
     substeps, transitions, infections = factors.shape[1], t.moves[: t.transitions], t.moves[t.transitions :]
     outer, central = infections[:-1], infections[-1:]
-    back = backwards[len(central) :]
+    back, whole = backwards[len(central) :], len(t.readings)
     origin = np.int64(0)  # a literal would be compiled for separately
     _locate(t, middles, elapsed[0], places[0], cell, local)
     for n in range(len(elapsed)):
         if due[n] >= 0:
             report, due[n], cases = due[n], -1, 0.0
-            _read(t, y, local, places[n], sums, amplitudes)
+            _read(t, y, local, places[n], sums, amplitudes, whole)
             _observe(t, y, local, places[n, 0], amplitudes, seen, report)
             for c in infected:
                 for people in seen.people[report, c]:
@@ -240,23 +244,23 @@ def advance(
             if 2 * k == substeps:  # ageing
                 old, at = at, places[n + 1]
                 if t.inherits:
-                    _read(t, y, local, old, sums, before)
+                    _read(t, y, local, old, sums, before, whole)
                 _locate(t, middles, elapsed[n + 1], at, cell, local)
                 if t.inherits:  # the chances at birth are the mean of those before ageing and after a trial of it
                     _copy(y, old[0], trial, origin, old[-1] - old[0])
                     _age(t, y, newborns, old, at, chances, before)
-                    _read(t, y, local, at, sums, amplitudes)
+                    _read(t, y, local, at, sums, amplitudes, whole)
                     _copy(trial, origin, y, old[0], old[-1] - old[0])
                     for i in range(len(before)):
                         before[i] = (before[i] + amplitudes[i]) / 2
                 _age(t, y, newborns, old, at, chances, before)
             first, living, now = at[0], at[-1] - at[0], factors[n, k]
             _sweep(transitions, y, local, first, living, now, half)
-            _read(t, y, local, at, sums, amplitudes)
+            _read(t, y, local, at, sums, amplitudes, whole if k == 0 or 2 * k == substeps else t.changing)
             if t.feeds_back:  # the explicit midpoint rule
                 _copy(y, first, trial, origin, living)
                 _sweep(infections, y, local, first, living, now, half)
-                _read(t, y, local, at, sums, amplitudes)
+                _read(t, y, local, at, sums, amplitudes, t.changing)
                 _copy(trial, origin, y, first, living)
             _sweep(outer, y, local, first, living, now, half)
             _sweep(central, y, local, first, living, now, 2 * half)

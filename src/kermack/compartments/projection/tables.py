@@ -77,6 +77,7 @@ def tabulate(plan: Plan, edges: Array, marks: Array) -> Tables:
         first += force.size
 
     table = np.array(rows).reshape(len(rows), len(points))
+    anyone_dies = any(move[2] == DEAD for move in moves + infections)
     is_last = np.append(np.any(table[:, 1:] != table[:, :-1], axis=0), True)  # of a run of cells with the same rates
     return Tables(
         cells=np.append(edges[1:] if ages.is_open else edges[1:-1], math.inf)[is_last],
@@ -84,7 +85,8 @@ def tabulate(plan: Plan, edges: Array, marks: Array) -> Tables:
         by_age=np.flatnonzero(np.ptp(table, axis=1)),
         moves=_ints([(*move, move in infections or np.ptp(table[move[3]]) > 0) for move in moves + infections], 5),
         transitions=len(moves),
-        readings=_ints(readings, 5),
+        readings=_ints(sorted(readings, key=lambda term: term[0] >= size), 5),
+        changing=len(readings) if anyone_dies else sum(term[0] < size for term in readings),
         unread=unread,
         mixing=mixing,
         spreads=_ints(spreads, 5),
