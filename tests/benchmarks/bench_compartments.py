@@ -1,5 +1,5 @@
 from bench_reproduction import hepatitis as three_numbers
-from compartment_models import hepatitis
+from compartment_models import hepatitis, seirs
 from measure import ratio
 
 import kermack as km
@@ -12,3 +12,4 @@ def endemic():
 def rows():
     yield ratio("hepatitis B, endemic state / three numbers", lambda: endemic().equilibria(), three_numbers, 10)
     yield ratio("hepatitis B, stability / three numbers", lambda: endemic().stability(), three_numbers, 100)
+    yield ratio("R0 of SEIRS without ages / three numbers", lambda: seirs(3).reproduction_number(), three_numbers)

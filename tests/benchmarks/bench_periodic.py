@@ -15,7 +15,7 @@ def rows():
     yield ratio("hepatitis B with school terms / steady", hepatitis(SCHOOL), steady)
     model, routes = chikungunya(), ["to vectors"]
     yield ratio(
-        "four compartments without ages, to 1e-8 / brentq on solve_ivp",
+        "four compartments, no ages, to 1e-8 / brentq on solve_ivp",
         lambda: model.reproduction_number(routes, rtol=1e-8),
         lambda: by_brentq(model, routes, (1, 10), 1e-8),
         1 / 5,
