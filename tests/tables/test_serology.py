@@ -165,6 +165,7 @@ def test_refusals_name_the_row(text, message):
         ("age,pos,n|2,3,16|7,9,12|Total,12,30", "total is"),
         ("age,pos,n|0-9,3,16|5-9,9,12", "overlap"),
         ("age,pos,n|0,3,16|1-4,9,12", "moment of birth"),
+        ("age,pos,n|2,3,16|3-4,9,12", "day of that birthday.*2-<3"),
         ("age (months),pos,n|6,3,16|18,9,12", "converted to years"),
     ],
 )

@@ -118,6 +118,12 @@ def read_ages(frame: Frame, columns: Sequence[int], unit: str | None) -> tuple[A
         notes.append("a single age is an exact age, and not a band of one year")
         if (lower[exact] == 0).any():
             warn(f"{frame.path}: among the bands, 0 is read as the moment of birth. For the first year, write <1")
+        elif (years := lower[exact & (lower % 1 == 0) & np.isin(lower + 1, lower[upper > lower])]).size:
+            age = years[0]
+            warn(
+                f"{frame.path}: among the bands, {age:g} is read as the day of that birthday, as is each single age. "
+                f"For the whole year, write {age:g}-<{age + 1:g}"
+            )
     elif exact.all() and words.mentions(header, words.GROUP_HEADERS | words.AGE_CLASSES) and not (lower % 1).any():
         warn(f"{frame.path}: the numbers under {header!r} are read as exact ages. For bands, write them as in 5-9")
     if unit is None and lower.max() > _OLDEST:

@@ -32,6 +32,7 @@ class Estimate:
     objective: Objective
     best: Point
     rivals: tuple[Point, ...]
+    kinks: tuple[Array, ...] = ()  # steps of about a standard error, along which the means are not smooth
 
     @cached_property
     def slopes(self) -> Array:
@@ -131,12 +132,21 @@ class Estimate:
         names = np.array(self.objective.problem.space.names)[used]
         return list(map(str, names[np.linalg.norm(axes[:, is_open], axis=1) > _INVOLVED]))
 
-    def _confounded(self) -> list[str]:
+    @cached_property
+    def _idle(self) -> list[str]:
+        """The parameters that have no effect near the estimate."""
         lengths = zip(self.objective.problem.space.names, np.linalg.norm(self.slopes, axis=0), strict=True)
+        return [name for name, length in lengths if length <= (0 if name in self.pinned else _NO_EFFECT)]
+
+    @property
+    def is_on_plateau(self) -> bool:
+        """Whether the search may have stopped for want of a slope. A ridge that fits the data well is no such place."""
+        return bool(self._idle) or (len(self._alike) > 1 and self._misses_data)
+
+    def _confounded(self) -> list[str]:
         notes = [
             f"the data say nothing about {name}: near the estimate it has no effect on the fit. Hold it fixed"
-            for name, length in lengths
-            if length <= (0 if name in self.pinned else _NO_EFFECT)
+            for name in self._idle
         ]
         if len(self._alike) > 1:
             notes.append(
@@ -162,12 +172,16 @@ class Estimate:
     def _dispersion(self) -> float:
         return float(self.objective.problem.likelihood.deviances(self.best.mean, self.best.size).sum()) / self._freedom
 
+    @property
+    def _misses_data(self) -> bool:
+        ratio = self._dispersion
+        return ratio >= _OVERDISPERSED and bool(chdtrc(self._freedom, ratio * self._freedom) <= _BY_CHANCE)
+
     def _overdispersion(self) -> list[str]:
         is_poisson = math.isinf(self.objective.sizes[0]) and not isinstance(self.objective.problem.likelihood, Binomial)
-        ratio = self._dispersion
-        if not is_poisson or ratio < _OVERDISPERSED or chdtrc(self._freedom, ratio * self._freedom) > _BY_CHANCE:
+        if not (is_poisson and self._misses_data):
             return []
         return [
-            f"the counts vary about the fit {ratio:.1f} times as much as Poisson counts would, so the intervals are "
-            'too narrow: use noise="negative-binomial"'
+            f"the counts vary about the fit {self._dispersion:.1f} times as much as Poisson counts would, so the "
+            'intervals are too narrow: use noise="negative-binomial"'
         ]

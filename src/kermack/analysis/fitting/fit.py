@@ -13,12 +13,11 @@ from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice, collecting, unknown, warn
 from kermack._progress import bar
-from kermack.analysis.fitting.estimate import Estimate
 from kermack.analysis.fitting.expected import expectation
 from kermack.analysis.fitting.likelihood import SIZES, Binomial, Likelihood, NegativeBinomial
 from kermack.analysis.fitting.objective import FINE, REPORTING, Objective, Predict, Problem
+from kermack.analysis.fitting.rescaling import estimated
 from kermack.analysis.fitting.result import Fit
-from kermack.analysis.fitting.search import maxima
 from kermack.analysis.fitting.space import Space
 from kermack.core.data import Counts, Serology
 
@@ -159,14 +158,12 @@ def fit_function(
         points = _POINTS_FOR_A_SURVEY if is_simple else max(_POINTS_EACH * len(ranges), _LEAST_POINTS)
     space = Space(ranges)
     count, first = check.integer("points", points, 1, _MOST_POINTS), _start(start, space, sizes[0] < sizes[1])
-    problem = Problem(predict, data, likelihood, space, held, scales)
-    objective = Objective(problem, FINE, np.arange(len(ranges)), sizes)
+    objective = Objective(Problem(predict, data, likelihood, space, held, scales), FINE, np.arange(len(ranges)), sizes)
     with bar("fitting", show) as report:
-        best, *rivals = maxima(objective, count, first, lambda share: report(int(share * _TICKS), _TICKS))
-        estimate = Estimate(objective, best, tuple(rivals))
-        estimate.check()
+        estimate = estimated(objective, count, first, lambda share: report(int(share * _TICKS), _TICKS))
         notes = estimate.notes()
         report(_TICKS, _TICKS)
+    best, problem = estimate.best, estimate.objective.problem
     with collecting() as own:
         model = build(held | problem.arguments(best.u)[0]) if build else None
     for message in dict.fromkeys([*own, *problem.warnings(best.u, FINE), *notes]):
@@ -174,7 +171,7 @@ def fit_function(
     expected = np.clip(np.asarray(problem.means(best.u, FINE)), 0, 1 if isinstance(data, Serology) else None)
     expected.flags.writeable = False
     return Fit(
-        estimates=space.named(best.u) | ({SIZE: best.size} if sizes[0] < sizes[1] else {}),
+        estimates=problem.space.named(best.u) | ({SIZE: best.size} if sizes[0] < sizes[1] else {}),
         log_likelihood=-best.loss / 2,
         model=model,
         data=data,
@@ -225,16 +222,14 @@ def _sizes(ranges: dict[str, tuple[float, float]], held: dict[str, Any]) -> tupl
     return check.positive("the lower bound of size", low or min(SIZES[0], high / 2)), high
 
 
-def _start(start: Any, space: Space, fits_size: bool) -> dict[int, float]:
-    """Coordinates in the cube. The size needs no start, but may have one, so that `estimates` can be given."""
-    places = {}
+def _start(start: Any, space: Space, fits_size: bool) -> dict[str, float]:
+    """The size needs no start, but may have one, so that `estimates` can be given."""
+    values = {}
     for name, value in _mapping("start", start).items():
         if not (fits_size and name == SIZE):
             k = space.names.index(choice("parameter in start:", name, space.names))
-            values = space.low.copy()
-            values[k] = check.number(f"the start of {name}", value, low=space.low[k], high=space.high[k])
-            places[k] = float(space.place(values)[k])
-    return places
+            values[name] = check.number(f"the start of {name}", value, low=space.low[k], high=space.high[k])
+    return values
 
 
 def _arguments(function: Callable[..., Any]) -> tuple[dict[str, bool], bool]:

@@ -27,8 +27,6 @@ _WIDE = 100  # bounds are this many times a crude estimate; arbitrary
 _EVERYONE = 40  # a hazard that fewer than 1 in 1e17 escape
 _CRUDE_HAZARDS = np.geomspace(1e-10, 1e4, 141)  # up to the oldest age, among which that estimate is sought
 _SAME_LIKELIHOOD = 1e-4  # a change in its logarithm that is within the error of the search
-# For rows without a positive, whose likelihood it leaves as it is. At a force of 0 it keeps the information finite.
-_LEAST_CHANCE = 1e-20
 _CHECKED_AGES = 1001  # at which a formula is looked at for negative values; arbitrary
 
 Bounds = dict[str, tuple[float, float]]
@@ -67,8 +65,7 @@ class _Catalytic:
     def __call__(self, parameters: dict[str, Any], data: Serology, rtol: float = 0.0) -> Array:
         lower, upper, rows = distinct_bands(data)
         upper = np.where(np.isinf(upper), self.oldest, upper)
-        chances = apparent(with_antibodies(self.build(parameters), self.maternal, lower, upper), *self.test)[rows]
-        return np.where(data.positive > 0, chances, np.maximum(chances, _LEAST_CHANCE))
+        return apparent(with_antibodies(self.build(parameters), self.maternal, lower, upper), *self.test)[rows]
 
 
 def fit_force(

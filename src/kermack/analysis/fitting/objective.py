@@ -67,7 +67,7 @@ class Problem:
     ) -> None:
         self.predict, self.data, self.likelihood, self.space = predict, data, likelihood, space
         self.fixed, self.scales = dict(fixed), scales
-        self.runs = 0
+        self._runs = [0]
         self._remembered = lru_cache(_REMEMBERED)(self._run)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,6 +75,16 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _remembered=lru_cache(_REMEMBERED)(self._run))
+
+    def within(self, space: Space) -> "Problem":
+        """The same on another cube. The two share their runs."""
+        other = Problem(self.predict, self.data, self.likelihood, space, self.fixed, self.scales)
+        other._remembered, other._runs = self._remembered, self._runs
+        return other
+
+    @property
+    def runs(self) -> int:
+        return self._runs[0]
 
     def arguments(self, u: Array) -> tuple[dict[str, float], float]:
         """The model's own fitted parameters, and the factor on its means."""
@@ -97,7 +107,7 @@ class Problem:
         return self._remembered(tuple(self.arguments(u)[0].items()), rtol)[1]
 
     def _run(self, named: tuple[tuple[str, float], ...], rtol: float) -> tuple[Array | Failure, list[str]]:
-        self.runs += 1
+        self._runs[0] += 1
         parameters, messages = self.fixed | dict(named), list[str]()
         means = attempt(lambda: np.array(self.predict(parameters, self.data, rtol), dtype=float), messages)
         return means if isinstance(means, Failure) else self._checked(means, rtol), messages

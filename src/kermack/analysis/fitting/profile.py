@@ -27,11 +27,15 @@ _INNER = 1e-5  # the gain left to each inner search
 _NARROW = 1e-6  # a bracket this small, against the way that it has come, holds a jump or the edge of a failure
 _GROWTH = 3.0  # of a step outwards, at most; arbitrary
 _FIRST_STEP = 0.2  # of the cube, at most; arbitrary
+_LEAST_STEP = 1e-9  # of the cube: near a mean of 0 the information is vast, and a step by it would be lost in rounding
+_SAME = 1e-7  # relative: by which a measure may move with a parameter that it does not depend on; arbitrary
+_PROBES = 8  # points of the cube at which that is checked; arbitrary
 _MOST_POINTS = 200  # arbitrary
 # Of the pull on a measure, against the data's. The softer is quicker, but may skip where the profile is concave.
 _STIFFNESSES = (3.0, 100.0)
 _FARTHEST = 1e6  # first steps, beyond which a target can move its measure no more; arbitrary
 _LOOSE, _OTHER_STARTS = 0.05, 4  # a standard error in the cube, beyond which so many more starts are tried; arbitrary
+_ACROSS = (-1, 1)  # standard errors from a limit, from which a valley beyond a kink is sought; arbitrary
 _SIZE_STEP = 0.5  # e-folds; arbitrary
 _POISSON = 1e15  # a size that stands for infinity
 
@@ -75,7 +79,7 @@ class Profiles:
         if k in self._limits:
             return self._limits[k]
         held, covariance = self.objective.holding(k), self.estimate.covariance
-        step = min(self.root * math.sqrt(covariance[k, k]), _FIRST_STEP)
+        step = min(max(self.root * math.sqrt(covariance[k, k]), _LEAST_STEP), _FIRST_STEP)
 
         def path(t: float, guess: Array) -> Point:
             return self._least(held, np.where(np.arange(len(guess)) == k, t, guess))
@@ -112,7 +116,9 @@ class Profiles:
             return float(measured)
 
         if len(self.space.names) == 1:
-            return self._image(name, value, self.parameter_limits(0))
+            return self._image(name, value, 0)
+        if (k := self._sole_parameter(lambda u: remembered(tuple(u)))) is not None:
+            return self._image(name, value, k)
         centre = value(self.best.u)
         gradient = differences(measure, self.best.u, np.array([centre]), self.objective.free, self.space)[0]
         # The cube's own width limits the spread along what the data leave open.
@@ -140,6 +146,30 @@ class Profiles:
             limits.append(limit)
         low, high = (value(limit.point.u) for limit in limits)
         return (low, high), self._notes(name, limits, (low, high))
+
+    def _sole_parameter(self, measure: Pull) -> int | None:
+        """The only parameter on which a measure depends, if any. Its profile is then the measure's, and is surer."""
+        best, centre = self.best.u, measure(self.best.u)
+        if isinstance(centre, Failure):
+            return None
+
+        def is_moved_only_by(k: int, u: Array, may_fail: bool = False) -> bool:
+            there, alone = measure(u), measure(np.where(np.arange(len(u)) == k, u, best))
+            if isinstance(there, Failure) or isinstance(alone, Failure):
+                return may_fail
+            return abs(there - alone) <= _SAME * abs(alone - centre)
+
+        spread = sobol(len(best), _PROBES)
+        near = best + (spread - best) * _FIRST_STEP
+        # Another parameter may matter only far away, as in the greater of two.
+        far = [*spread, *(np.where(axis, end, near[0]) for axis in np.eye(len(best), dtype=bool) for end in (0, 1))]
+        for k in range(len(best)):
+            if all(is_moved_only_by(k, u) for u in near) and all(is_moved_only_by(k, u, True) for u in far):
+                if all(measure(u) == centre for u in near):
+                    return None
+                ends = (limit.point.u for limit in self.parameter_limits(k))
+                return k if all(is_moved_only_by(k, u) for u in ends) else None
+        return None
 
     def _pulled(self, measure: Pull, start: Limit, side: int, tangent: Array) -> Limit:
         """One limit of a measure that is in standard errors from its estimate."""
@@ -169,10 +199,15 @@ class Profiles:
                 return limit
         return replace(limit, stop="the measure or the likelihood jumps there")
 
-    def _image(self, name: str, value: Callable[[Array], float], line: list[Limit]) -> Interval:
-        """The range of a measure over the interval of the only parameter."""
-        places = np.linspace(line[0].t, line[1].t, 5)
-        values = np.array([value(np.array([t])) for t in places])
+    def _image(self, name: str, value: Callable[[Array], float], sole: int) -> Interval:
+        """The range of a measure over the interval of the only parameter that it depends on."""
+
+        def along(t: float) -> float:
+            return value(np.where(np.arange(len(self.best.u)) == sole, t, self.best.u))
+
+        line = self.parameter_limits(sole)
+        places = np.union1d(np.linspace(line[0].t, line[1].t, 5), self.best.u[[sole]])
+        values = np.array([along(t) for t in places])
         limits, ends = [], []
         for side in (-1, 1):
             k = int(np.argmax(side * values))
@@ -180,7 +215,7 @@ class Profiles:
                 limits.append(line[k > 0])
                 ends.append(float(values[k]))
                 continue
-            turn = minimize_scalar(lambda t, s: -s * value(np.array([t])), bounds=places[[k - 1, k + 1]], args=(side,))
+            turn = minimize_scalar(lambda t, s: -s * along(t), bounds=places[[k - 1, k + 1]], args=(side,))
             limits.append(Limit(turn.x, self.best))
             ends.append(side * float(max(-turn.fun, side * values[k])))
         return (ends[0], ends[1]), self._notes(name, limits, (ends[0], ends[1]))
@@ -202,13 +237,14 @@ class Profiles:
     def _farthest(
         self, walk: Callable[[Limit], Limit], path: Path, start: Limit, reach: Callable[[Point], float]
     ) -> Limit:
-        """A walk follows one valley. Where the data say little there may be others, so look for them at its end."""
+        """A walk follows one valley. Beyond a kink, or where the data say little, there may be others at its end."""
         limit, spreads = walk(start), np.sqrt(np.diag(self.estimate.covariance))
-        if len(spreads) == 1 or not (spreads.max() > _LOOSE or self.estimate.rivals or self.estimate.pinned):
-            return limit
-        reaches = np.clip(2 * self.root * spreads, _FIRST_STEP, 1)
-        low, high = np.maximum(self.best.u - reaches, 0), np.minimum(self.best.u + reaches, 1)
-        for guess in low + (high - low) * sobol(len(spreads), _OTHER_STARTS):
+        guesses = [np.clip(limit.point.u + stop * step, 0, 1) for step in self.estimate.kinks for stop in _ACROSS]
+        if len(spreads) > 1 and (spreads.max() > _LOOSE or self.estimate.rivals or self.estimate.pinned):
+            reaches = np.clip(2 * self.root * spreads, _FIRST_STEP, 1)
+            low, high = np.maximum(self.best.u - reaches, 0), np.minimum(self.best.u + reaches, 1)
+            guesses += list(low + (high - low) * sobol(len(spreads), _OTHER_STARTS))
+        for guess in guesses:
             if limit.stop == _AT_BOUND:
                 break
             try:
@@ -230,13 +266,14 @@ class Profiles:
     ) -> Limit:
         """Go from `start` towards `end` until the rise is `root`. `tangent` is the first guess at du / dt."""
         inside, last, outside, t = start, start, None, start.t + step
+        has_misled = False
         for count in range(_MOST_POINTS):
             if inside.t == end:
                 return replace(inside, stop=_AT_BOUND)
             t = min(t, end) if step > 0 else max(t, end)
             if self.report:
                 self.report()
-            here = Limit(t, self._follow(path, inside, t, tangent))
+            here = Limit(t, path(t, inside.point.u) if has_misled else self._follow(path, inside, t, tangent))
             rise, before = self._rise(here.point), self._rise(last.point)
             if rise < self.root:
                 if is_stuck and outside is None and inside is not start and is_stuck(inside.point, here.point):
@@ -259,7 +296,7 @@ class Profiles:
                 if self._rise(again) >= self.root:
                     return replace(inside, stop=again.failure and f"the model fails beyond it: {again.failure}")
                 inside = last = Limit(outside.t, again)
-                outside, t = None, inside.t + step / _GROWTH
+                outside, t, has_misled = None, inside.t + step / _GROWTH, True
             else:
                 # Every fourth step halves the bracket, so that a jump cannot hold the secants up.
                 is_between = (secant - inside.t) * (outside.t - secant) > 0 and count % 4 != 3

@@ -29,6 +29,7 @@ _SAME_BASIN = 0.5  # arbitrary
 _RIVAL = 15.0  # a maximum that loses more is outside even a 99.99% interval
 _LEAST_SEARCHES, _MOST_SEARCHES = 3, 10  # arbitrary
 _MORE_POINTS = 8  # times as many are screened where the first give nothing to start from; arbitrary
+MANY_POINTS = 256  # which are screened before a search is given up; arbitrary
 _ROUGH_STEPS, _STEPS, _IDLE_STEPS, _RESTARTS = 40, 60, 4, 4  # arbitrary
 _FIRST_RADIUS = 0.2  # of the cube; arbitrary
 _LEAST_DAMPING = 1e-6  # keeps a parameter without effect where it is
@@ -37,13 +38,17 @@ _SECANT_RANGE = 5.0  # a secant that differs from Fisher's curvature by more is 
 _SIMPLEX, _SIMPLEX_END, _SIMPLEX_RUNS = 1e-2, 1e-7, 300  # sides in the cube, and runs for each parameter; arbitrary
 
 
+class BadStart(ModelError):
+    """The model fails at the start that was given, which no further search mends."""
+
+
 def maxima(objective: Objective, count: int, start: dict[int, float], report: Callable[[float], None]) -> list[Point]:
     """The greatest maximum found from `count` points, then the others that come near it. `start` adds a point."""
     one = len(objective.free) == 1
     # One parameter needs so few runs that a second tolerance would only add to them.
     rough = objective if one else replace(objective, rtol=ROUGH)
     screened = _screen(rough, count, report)
-    if not any(_is_possible(rough, point) for point in screened):
+    if count < MANY_POINTS and not any(_is_possible(rough, point) for point in screened):
         screened += _screen(rough, _MORE_POINTS * count, report)
     starts = _valleys(screened) if one else screened
     starts = sorted((point for point in starts if not point.failure), key=lambda point: point.loss)
@@ -51,7 +56,7 @@ def maxima(objective: Objective, count: int, start: dict[int, float], report: Ca
         u = (starts or screened)[0].u.copy()
         u[list(start)] = list(start.values())
         if (given := rough.at(u)).failure:
-            raise ModelError(f"the model fails at the start, {rough.problem.space.describe(u)}: {given.failure}")
+            raise BadStart(f"the model fails at the start, {rough.problem.space.describe(u)}: {given.failure}")
         starts.insert(0, given)
     if not starts:
         middle = screened[len(screened) // 2]
@@ -131,7 +136,7 @@ def _bowl(objective: Objective, lowest: Point) -> Callable[[Point], bool]:
 def _settled(objective: Objective, basins: list[Point], within: float) -> list[Point]:
     peaks: list[Point] = []
     for basin in basins:
-        if peaks and (basin.loss > peaks[0].loss + within or any(_is_near(objective, basin, x) for x in peaks)):
+        if peaks and (basin.loss > peaks[0].loss + within or any(is_near(objective, basin, x) for x in peaks)):
             continue
         point = objective.at(basin.u)
         if point.failure:
@@ -145,12 +150,12 @@ def _settled(objective: Objective, basins: list[Point], within: float) -> list[P
             if not peaks or point.loss < peaks[0].loss:
                 raise
             continue
-        if not any(peak.loss > x.loss - NEGLIGIBLE and _is_near(objective, peak, x) for x in peaks):
+        if not any(peak.loss > x.loss - NEGLIGIBLE and is_near(objective, peak, x) for x in peaks):
             peaks = sorted([*peaks, peak], key=lambda point: point.loss)
     return [peak for peak in peaks if peak.loss <= peaks[0].loss + _RIVAL]
 
 
-def _is_near(objective: Objective, point: Point, peak: Point) -> bool:
+def is_near(objective: Objective, point: Point, peak: Point) -> bool:
     """Whether the point is no better than the peak, and so close that it can only lead there."""
     offset = objective.linearised(peak)[1] @ (point.u - peak.u)
     return point.loss > peak.loss - _SAME_BASIN and float(offset @ offset) < _SAME_BASIN

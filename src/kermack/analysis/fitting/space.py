@@ -10,26 +10,44 @@ _LINEAR_BELOW = 1e-3  # a range from 0 is logarithmic down to this share of its 
 
 
 class Space:
-    """A parameter is on a log scale unless it can be negative."""
+    """A parameter is on a log scale unless it can be negative.
 
-    def __init__(self, bounds: Mapping[str, tuple[float, float]], *, log_from_zero: bool = True) -> None:
+    One that has a size in `units` is on a linear scale within that distance of 0, and on a log scale beyond.
+    """
+
+    def __init__(
+        self,
+        bounds: Mapping[str, tuple[float, float]],
+        units: Mapping[str, float] | None = None,
+        *,
+        log_from_zero: bool = True,
+    ) -> None:
         self.bounds, self.names = dict(bounds), tuple(bounds)
         self.low, self.high = np.array(list(bounds.values())).T
-        self._is_log = self.low >= 0 if log_from_zero else self.low > 0
-        self._origin = np.where(self.low > 0, self.low, _LINEAR_BELOW * (self.high - self.low))
+        given, width = np.array([(units or {}).get(name, 0.0) for name in self.names]), self.high - self.low
+        self._is_log = (given > 0) | (self.low >= 0 if log_from_zero else self.low > 0)
+        usual = np.select([self.low > 0, self._is_log], [self.low, _LINEAR_BELOW * width], width)
+        self.units = np.where(given > 0, given, usual)
+        self._origin = np.maximum(self.low, 0)
+        self._first = self._folds(self.low)
         # The length of each side: in e-folds on a log scale, and otherwise 1.
-        self.lengths = np.where(self._is_log, np.log1p((self.high - self.low) / self._origin), 1.0)
+        self.lengths = np.where(self._is_log, self._folds(self.high) - self._first, 1.0)
+
+    def _folds(self, values: Array) -> Array:
+        return np.copysign(np.log1p(np.abs(values - self._origin) / self.units), values)
 
     def values(self, u: Array) -> Array:
         """The parameters at points of the cube. Its faces give the bounds exactly."""
-        above = np.where(self._is_log, self._origin * np.expm1(u * self.lengths), u * (self.high - self.low))
-        return np.where(u >= 1, self.high, np.minimum(self.low + above, self.high))
+        folds = self._first + u * self.lengths
+        on_log = self._origin + np.copysign(self.units * np.expm1(np.abs(folds)), folds)
+        values = np.where(self._is_log, on_log, self.low + u * (self.high - self.low))
+        return np.where(u >= 1, self.high, np.where(u <= 0, self.low, np.clip(values, self.low, self.high)))
 
     def place(self, values: Array) -> Array:
         """The inverse of `values`."""
-        above = values - self.low
-        u = np.where(self._is_log, np.log1p(above / self._origin) / self.lengths, above / (self.high - self.low))
-        return np.clip(u, 0, 1)
+        values = np.clip(values, self.low, self.high)
+        on_log = (self._folds(values) - self._first) / self.lengths
+        return np.clip(np.where(self._is_log, on_log, (values - self.low) / (self.high - self.low)), 0, 1)
 
     def named(self, u: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(u).tolist(), strict=True))

@@ -1,0 +1,83 @@
+"""Wide bounds, plateaus and kinks, against likelihoods in closed form."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import binom, chi2
+
+import kermack as km
+from kermack.analysis.fitting.fit import fit_function
+
+AGES, DROP = np.arange(1.0, 21), chi2.ppf(0.95, 1) / 2
+pytestmark = pytest.mark.filterwarnings("ignore:the (estimate|95% interval|likelihood has)")
+
+
+def fitted(chance, positive, tested, bounds):
+    sera = km.Serology(AGES, positive, tested)
+    return fit_function(lambda values, data, rtol: chance(**values), sera, bounds, build=dict)
+
+
+@pytest.mark.parametrize("false_positive", [0, 0.05])
+@pytest.mark.parametrize("bounds", [(0.01, 1e3), (1e-6, 1e6), (0, 1e10), (-10, 50), (-1e6, 1e6)])
+def test_a_maximum_beside_the_plateau_below_the_threshold(bounds, false_positive):
+    def chance(r0):
+        return false_positive - (0.9 - false_positive) * np.expm1(-max(r0 - 1, 0) * AGES / 35)
+
+    def loss(r0):
+        return -binom.logpmf(positive, 100, chance(r0)).sum()
+
+    positive = np.random.default_rng(0).binomial(100, chance(1.3))
+    exact = minimize_scalar(loss, bounds=(1.01, 2), options={"xatol": 1e-10})
+    limits = [brentq(lambda r0: loss(r0) - exact.fun - DROP, exact.x, end) for end in (1.01, 2)]
+    found = fitted(chance, positive, 100, {"r0": bounds})
+    assert found.estimates["r0"] == pytest.approx(exact.x, rel=1e-5)
+    assert found.interval("r0") == pytest.approx(limits, rel=1e-4)
+    assert not found.notes
+
+
+def test_the_estimate_does_not_depend_on_the_width_of_the_bounds():
+    def chance(a, b):
+        return -np.expm1(-a * AGES - b * AGES**2)
+
+    positive = np.random.default_rng(1).binomial(60, chance(0.05, 0.002))
+    narrow = fitted(chance, positive, 60, {"a": (0.01, 0.1), "b": (1e-4, 0.01)})
+    wide = fitted(chance, positive, 60, {"a": (0, 100), "b": (-100, 100)})
+    assert wide.estimates == pytest.approx(narrow.estimates, rel=1e-4)
+    assert wide.interval("b") == pytest.approx(narrow.interval("b"), rel=1e-3)
+
+
+def test_the_limit_of_an_estimate_whose_means_are_0():
+    found = fitted(lambda force: -np.expm1(-force * AGES), np.zeros(20), 10, {"force": (0, 1)})
+    assert found.interval("force") == pytest.approx((0, DROP / (10 * AGES.sum())), rel=1e-4)
+
+
+def after_an_age(a, b):
+    return 0.03 - 0.97 * np.expm1(-a * np.maximum(AGES - b, 0))
+
+
+def until_an_age(a, b):
+    return 0.03 - 0.97 * np.expm1(-a * np.minimum(AGES, b) - 0.02 * np.maximum(AGES - b, 0))
+
+
+def kinked(seed):
+    rng = np.random.default_rng(seed)
+    chance, ages, top = (after_an_age, (0, 6), 15) if seed % 4 < 2 else (until_an_age, (3, 10), 20)
+    tested = rng.choice([5, 20, 100])
+    positive = rng.binomial(tested, chance(0.15, rng.uniform(*ages)))
+    a, b = np.meshgrid(np.linspace(0.09, 0.24, 150), np.linspace(0, top, 501))
+    grid = binom.logpmf(positive, tested, chance(a[..., None], b[..., None])).sum(axis=-1)
+    return fitted(chance, positive, tested, {"a": (0, 1), "b": (0, top)}), a, grid
+
+
+@pytest.mark.parametrize("seed", [17, 23])
+def test_the_greater_of_two_maxima_either_side_of_a_kink(seed):
+    found, _, grid = kinked(seed)
+    assert grid.max() <= found.log_likelihood < grid.max() + 0.02
+
+
+def test_a_limit_beyond_a_kink_is_the_same_for_a_function():
+    found, a, grid = kinked(19)
+    inside = a[grid > found.log_likelihood - DROP]
+    low, high = found.interval("a")
+    assert (low, high) == pytest.approx((inside.min(), inside.max()), abs=1.1e-3)  # the grid's step
+    assert found.interval(lambda values: 2 * values["a"]) == pytest.approx((2 * low, 2 * high), rel=1e-9)
