@@ -26,7 +26,7 @@ from kermack.reproduction.survey import survey
 
 _SCAN = np.geomspace(1e-6, 1e12, 8000)  # ages at which a function is looked at, to see where it stops changing
 _SETTLED = 1e-13  # the relative change of a rate, times the share who live to see it, that counts as none
-_NOT_YEARS = 1.5 * OLDEST  # a contact matrix that ends at a greater age has some other unit
+_NOT_YEARS = 1.5 * OLDEST  # a contact matrix or a life that ends at a greater age has some other unit
 _JUST_AFTER = 1 + 1e-12  # clear of a jump at an edge, in spite of rounding
 
 
@@ -62,9 +62,10 @@ def survey_ages(model: Description, rtol: float) -> Ages:
     """Find where the rates jump, and cut the ages until they are resolved well within `rtol`."""
     infections = model.each(Infection)
     for process in infections:
-        if process.contacts is not None and _NOT_YEARS < process.contacts.edges[-1] < model.max_age:
+        last = 0 if process.contacts is None else process.contacts.edges[-1]
+        if OLDEST <= last < model.max_age and (last > _NOT_YEARS or _NOT_YEARS < model.max_age < math.inf):
             warn(
-                f"the contacts of {process.name} end at age {process.contacts.edges[-1]:g}, and their last class is "
+                f"the contacts of {process.name} end at age {last:g}, and their last class is "
                 "taken to run on. End it at math.inf if that is meant, or else add a class without contacts"
             )
     declared = np.concatenate(

@@ -29,7 +29,7 @@ _CREASED_SEED = 1e-5  # above the ripples that a jump along a - s = constant lea
 _RIPPLE = 1e-3
 _FIRST_HAZARD = 1e-11  # the lifetime chance of infection at which the branch is joined
 _ON_THRESHOLD = 1e-10  # log kappa is not known better than this
-# No state has a force above that with everyone infectious, unless infection keeps more people alive to exert it.
+# No state has a force above that with everyone infectious, unless more infection would keep more people alive.
 _MORE_ALIVE = 2.0  # arbitrary
 _WELL_PAST = 2.0  # a branch that is lost beyond this kappa is only warned of (arbitrary)
 _LONGEST_STEP, _SHORTEST_STEP = 8.0, 1e-6  # in the logarithm of the force that changes most
@@ -54,16 +54,14 @@ class _Point:
 class _Branch:
     def __init__(self, sweeper: Sweeper, disease_free: Swept) -> None:
         self.sweeper, self.free = sweeper, disease_free
-        caps = np.zeros(sweeper.size)
+        caps = sweeper.most_exerted(disease_free)
         infects, horizontal = np.zeros((2, sweeper.size), dtype=bool)
         limits, living = np.zeros(sweeper.size), disease_free.x.sum(axis=0)
         for one in sweeper.sampled:
-            everyone = np.max(list(one.weights.values()), axis=0) * living
-            caps[one.span] = one.mixing @ (one.read(everyone) / one.living(disease_free.x))
             infects[one.span] = sweeper.model.infects(one.force.process)
             limits[one.span] = 0.0 if one.force.per_capita else math.log(_MORE_ALIVE)
             horizontal[one.span] = isinstance(one.force.process, Infection)
-        self.active = caps > 0
+        self.active, self.is_chance = caps > 0, ~horizontal
         self.caps, self.infects = caps[self.active], infects[self.active]
         self.horizontal, self.limits = horizontal[self.active], limits[self.active]
         self.scaled = self.infects & self.horizontal
@@ -82,6 +80,25 @@ class _Branch:
         """A rough upper limit of the chance of infection over a life."""
         forces = self.amplitudes(y)[self.active] * np.where(self.horizontal, self.mean_life, 1)
         return float(forces[self.infects].max())
+
+    def is_past_all(self, point: _Point) -> bool:
+        """Whether a force exceeds any that the living can exert. Infection changes their number and their ages."""
+        over = (point.y[:-1] > self.limits) & self.infects
+        if not over.any():
+            return False
+        u = self.amplitudes(point.y)
+        most = self.sweeper.most_exerted(self.sweeper.sweep(u))
+        return bool(np.any(over & (u[self.active] > most[self.active] * np.exp(self.limits))))
+
+    def saturated(self, point: _Point) -> Array:
+        """The state of a branch that ends short of kappa = 1, as it does when every newborn comes to be infected."""
+        u = self.amplitudes(point.y)
+        for _ in range(_MOST_STEPS):
+            last = np.where(self.is_chance, np.minimum(u, 1), u)
+            u = self.sweeper.sweep(last).exerted
+            if np.allclose(u, last, rtol=_CONVERGED, atol=0):
+                return u
+        raise ConvergenceError("the branch of endemic states ended before it reached this model's transmission")
 
     def first(self) -> _Point | None:
         """The branch where it is still a multiple of the eigenvector of R0. None if nobody infects anybody."""
@@ -205,8 +222,8 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
     states: list[Array] = []
     length, has_left, first_hazard = _LONGEST_STEP, False, branch.hazard(here.y)
     for _ in range(_MOST_STEPS):
-        if (here.y[:-1] > branch.limits)[branch.infects].any():
-            return states
+        if branch.is_past_all(here):
+            return [*states, branch.saturated(here)] if here.height < -_ON_THRESHOLD else states
         if branch.hazard(here.y) < first_hazard / 10:  # it has strayed back down the way that it came
             break
         length = min(length, max(_USUAL_STEP, math.log(_LINEAR_HAZARD / branch.hazard(here.y))))

@@ -100,7 +100,11 @@ class CompartmentModel(Description, Model):
         return self.linearised().control_effort(routes)
 
     def scaled_to(self, r0: float) -> Self:
-        """The same model with every `Infection` rescaled alike to give this R0. Chances at birth stay as they are."""
+        """The same model with every `Infection` rescaled alike to give this R0.
+
+        That includes reinfection and boosting. Chances at birth stay as they are, and so does an `Infection` that
+        the uninfected exert.
+        """
         return self.with_infections_times(self.factor_for(r0))
 
     def factor_for(self, r0: float) -> float:
@@ -185,9 +189,12 @@ class CompartmentModel(Description, Model):
         return self._solved.steady
 
     def with_infections_times(self, factor: float) -> Self:
-        """The same model with every `Infection` that makes new cases multiplied by `factor`."""
+        """The same model with every `Infection` that only the infected exert multiplied by `factor`."""
         factor = check.number("factor", factor)
-        processes = [_times(p, factor) if isinstance(p, Infection) and self.infects(p) else p for p in self.processes]
+        processes = [
+            _times(p, factor) if isinstance(p, Infection) and set(p.by) <= set(self.infected) else p
+            for p in self.processes
+        ]
         return replace(self, processes=processes)
 
 

@@ -26,6 +26,8 @@ _NEWTON_STEPS = 30  # arbitrary
 _ROUNDING = 200 * EPS  # of one sweep, as measured against closed forms
 _STIFF_ROUNDING = 1e-8  # very stiff pieces round more, so a residual that stalls below this is rounding too
 _FAINT = 1e-5  # of the largest force, or of a compartment; what is smaller is judged against this (arbitrary)
+_EMPTY = 1e-13  # of the population: some hundreds of roundings
+_COLLAPSE = 1e-8  # a force that one Newton step cuts to this share of itself is on its way to 0 (arbitrary)
 _USELESS = 1e-4  # a relative error above which a state is refused rather than warned of (arbitrary)
 
 
@@ -74,7 +76,7 @@ class Steady:
         sweeper = Sweeper(self.model, self.ages, self.cells, _ROUGH_DEGREE)
         edges = graded(self.cells, sweeper.fastest(np.zeros(sweeper.size), self.cells))
         sweeper = Sweeper(self.model, self.ages, edges, _ROUGH_DEGREE)
-        return sweeper, _newton(sweeper, np.zeros(sweeper.size), is_free=True)[0]
+        return sweeper, _newton(sweeper, _free_guess(sweeper), is_free=True)[0]
 
     @cached_property
     def disease_free(self) -> Equilibrium:
@@ -112,11 +114,16 @@ class Steady:
             if previous is None:
                 continue
             scale = np.abs(totals) + _FAINT * np.abs(totals).sum(axis=1, keepdims=True)
+            # An uninfected compartment that is emptied, as when every newborn is infected, holds only rounding.
+            is_empty = np.abs(totals).sum(axis=1) < _EMPTY * totals.sum()
+            scale[is_empty & ~np.isin(self.model.compartments, self.model.infected)] = totals.sum()
             change = float(np.max(np.abs(totals - previous) / np.where(scale > 0, scale, 1)))
             error = change + noise + self.ages.error
             if change <= max(rtol, 4 * noise):
                 break
         what = "disease-free state" if is_free else "endemic state"
+        if totals is not None and totals.min() < -max(error, RTOL) * totals.sum():
+            raise ConvergenceError(f"Newton's method did not find the {what}, but one with negative numbers of people")
         if not error < _USELESS:
             raise ConvergenceError(
                 f"the {what} reached a relative error of only {error:.1e}. It may be at a threshold or a fold to "
@@ -132,14 +139,39 @@ def _halved(edges: Array) -> Array:
     return merge_edges(edges, (edges[:-1] + edges[1:]) / 2)
 
 
+def _exerted_when_free(sweeper: Sweeper) -> Array:
+    """Which amplitudes the uninfected can exert, such as that of the antibodies that vaccinated mothers pass on."""
+    model = sweeper.model
+    entered = {model.compartments[0], *model.infected}
+    for _ in model.compartments:
+        for p in model.processes:
+            is_off = any(x == 0 for x in (getattr(p, key, 1) for key in ("rate", "coverage", "over_time")))
+            if p.target and p.source in entered and not is_off and not entered.isdisjoint(getattr(p, "by", entered)):
+                entered.add(p.target)
+    moving = np.zeros(sweeper.size, dtype=bool)
+    for one in sweeper.sampled:
+        moving[one.span] = not entered.difference(model.infected).isdisjoint(one.force.process.by)
+    return moving
+
+
+def _free_guess(sweeper: Sweeper) -> Array:
+    """No forces, unless the uninfected pass on something that sustains itself, as a live vaccine may.
+
+    From 0, Newton's method would then reach a state that any infection upsets, or one with negative people.
+    """
+    none, moving = np.zeros(sweeper.size), _exerted_when_free(sweeper)
+    if not moving.any():
+        return none
+    swept = sweeper.sweep(none)
+    growth = np.linalg.eigvals(sweeper.jacobian(swept)[np.ix_(moving, moving)]).real.max()
+    return moving * sweeper.most_exerted(swept) if growth > 1 + _STIFF_ROUNDING else none
+
+
 def _newton(sweeper: Sweeper, u: Array, *, is_free: bool) -> tuple[Swept, float]:
     """The fixed point near u, and the relative error that rounding may leave in it."""
-    moving = np.ones(sweeper.size, dtype=bool)
-    if is_free:  # only what the uninfected exert, such as the antibodies that vaccinated mothers pass on
-        for one in sweeper.sampled:
-            moving[one.span] = not set(one.force.process.by) <= set(sweeper.model.infected)
+    moving = _exerted_when_free(sweeper) if is_free else np.ones(sweeper.size, dtype=bool)
     swept = sweeper.sweep(u)
-    if not moving.any():
+    if not (u[moving].any() or swept.exerted[moving].any()):
         return swept, _ROUNDING
     infected = 1.0 if is_free else sweeper.infected_share(swept)
     if infected < _FAINT:
@@ -151,13 +183,19 @@ def _newton(sweeper: Sweeper, u: Array, *, is_free: bool) -> tuple[Swept, float]
             scale[one.span] = size + _FAINT * size.max() if size.any() else 1
         scale, residual = scale[moving], (swept.exerted - u)[moving]
         matrix = np.eye(moving.sum()) - sweeper.jacobian(swept)[np.ix_(moving, moving)] * scale / scale[:, None]
-        step, response = np.linalg.solve(matrix, np.column_stack([residual, u[moving]]) / scale[:, None]).T
+        try:
+            step, response = np.linalg.solve(matrix, np.column_stack([residual, u[moving]]) / scale[:, None]).T
+        except np.linalg.LinAlgError:
+            break
         gain = max(float(np.abs(response).max()), 1.0)  # large near a threshold or a fold
         before = float(np.abs(residual / scale).max())
         if before <= _ROUNDING:
             return swept, _ROUNDING * gain
         u = u.copy()
         u[moving] += step * scale
+        for one in sweeper.sampled:  # such as that of a strain that is driven out
+            if np.abs(u[one.span]).max() < _COLLAPSE * np.abs(swept.u[one.span]).max():
+                u[one.span] = 0
         swept = sweeper.sweep(u, infected)
         after = float(np.abs((swept.exerted - u)[moving] / scale).max())
         if after <= _ROUNDING or before / 4 < after < _STIFF_ROUNDING:

@@ -225,8 +225,19 @@ class Sweeper:
             entering[piece] = self.dosed(piece, state, sizes, moved) if piece in self.doses else state
             state = onward @ entering[piece]
         x = sizes[:, None, None] * np.einsum("cpnk,pk->cpn", responses, entering)
+        x[~self._entered(delta, entering[0])] = 0  # or rounding would keep an absent strain going
         exerted = [one.mixing @ (one.read(one.infectious(x)) / one.living(x)) for one in self.sampled]
         return Swept(u, x, np.concatenate([np.zeros(0), *exerted]), moved, newborn_response, transport, sizes)
+
+    def _entered(self, delta: Delta, newborns: Array) -> Array:
+        """Which compartments anyone reaches."""
+        entered = newborns != 0
+        links = [pair for pair, rate in delta.items() if pair[0] != pair[1] and rate.any()]
+        number = self.model.number_of
+        links += [(number(dose.target), number(dose.source)) for doses in self.doses.values() for dose in doses]
+        while new := [target for target, source in links if entered[source] and not entered[target]]:
+            entered[new] = True
+        return entered
 
     def jacobian(self, swept: Swept) -> Array:
         """dG / du. Each amplitude moves people as a source, and each piece passes on its response."""
@@ -265,6 +276,14 @@ class Sweeper:
         """(compartments, cells): the number of people."""
         starts = np.searchsorted(self.points[:, self.degree // 2], cells[:-1])
         return np.add.reduceat(np.sum(swept.x * self.weights, axis=2), starts, axis=1)
+
+    def most_exerted(self, swept: Swept) -> Array:
+        """The amplitudes if all the living of this sweep were in the most infectious compartment."""
+        living, most = swept.x.sum(axis=0), np.zeros(self.size)
+        for one in self.sampled:
+            everyone = np.max(list(one.weights.values()), axis=0) * living
+            most[one.span] = one.mixing @ (one.read(everyone) / one.living(swept.x))
+        return most
 
     def infected_share(self, swept: Swept) -> float:
         totals = np.sum(swept.x * self.weights, axis=(1, 2))

@@ -18,6 +18,7 @@ from kermack.compartments.steady import Steady
 from kermack.quadrature.chebyshev import polynomials
 
 _ROUNDING = 1e-12  # of shares that add up to 1
+_SAME_DATE = 1e-9  # a run that begins at any other time than a campaign's has not just had it (arbitrary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ def read_start(model: Description, start: Any, t_start: float) -> Start:
         start = _usual_start(model)
     if isinstance(start, AgeProfile):
         just_held = getattr(start, "just_held", ())  # a projection's state has this
-        return Start(start, _by_name(model, start), frozenset(_identity(*held) for held in just_held))
+        now = (held for held in just_held if math.isclose(held[1], t_start, rel_tol=_SAME_DATE, abs_tol=_SAME_DATE))
+        return Start(start, _by_name(model, start), frozenset(_identity(*held) for held in now))
     if isinstance(start, Mapping):
         return _from_shares(model, start, t_start)
     hint = ". Choose its .endemic or its .disease_free" if hasattr(start, "all_endemic") else ""
