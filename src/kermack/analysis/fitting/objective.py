@@ -78,8 +78,8 @@ class Problem:
 
     def within(self, space: Space) -> "Problem":
         """The same on another cube. The two share their runs."""
-        other = Problem(self.predict, self.data, self.likelihood, space, self.fixed, self.scales)
-        other._remembered, other._runs = self._remembered, self._runs
+        other = object.__new__(Problem)  # a copy would forget the runs, as a pickle does
+        vars(other).update(vars(self), space=space)
         return other
 
     @property
