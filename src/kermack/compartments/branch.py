@@ -32,6 +32,7 @@ _ON_THRESHOLD = 1e-10  # log kappa is not known better than this
 # No state has a force above that with everyone infectious, unless more infection would keep more people alive.
 _MORE_ALIVE = 2.0  # arbitrary
 _WELL_PAST = 2.0  # a branch that is lost beyond this kappa is only warned of (arbitrary)
+_FARTHEST = 100.0  # the kappa up to which it is followed while only some forces are that great (arbitrary)
 _LONGEST_STEP, _SHORTEST_STEP = 8.0, 1e-6  # in the logarithm of the force that changes most
 _USUAL_STEP = 1.25  # the longest once infection depletes the susceptibles, so that no pair of folds is stepped over
 _LINEAR_HAZARD = 1e-2  # below it the branch is as good as straight
@@ -81,14 +82,20 @@ class _Branch:
         forces = self.amplitudes(y)[self.active] * np.where(self.horizontal, self.mean_life, 1)
         return float(forces[self.infects].max())
 
-    def is_past_all(self, point: _Point) -> bool:
-        """Whether a force exceeds any that the living can exert. Infection changes their number and their ages."""
+    def too_great(self, point: _Point) -> Array:
+        """Which forces exceed any that the living can exert. Infection changes their number and their ages."""
         over = (point.y[:-1] > self.limits) & self.infects
         if not over.any():
-            return False
+            return over
         u = self.amplitudes(point.y)
         most = self.sweeper.most_exerted(self.sweeper.sweep(u))
-        return bool(np.any(over & (u[self.active] > most[self.active] * np.exp(self.limits))))
+        return over & (u[self.active] > most[self.active] * np.exp(self.limits))
+
+    def has_ended(self, point: _Point) -> bool:
+        """While one group is saturated, another may still reach its threshold, and fold the branch back to 1."""
+        over = self.too_great(point)
+        may_return = 0 < point.height < math.log(_FARTHEST) and not over[self.scaled].all()
+        return bool(over[~self.horizontal].any() or (over.any() and not may_return))
 
     def saturated(self, point: _Point) -> Array:
         """The state of a branch that ends short of kappa = 1, as it does when every newborn comes to be infected."""
@@ -222,7 +229,7 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
     states: list[Array] = []
     length, has_left, first_hazard = _LONGEST_STEP, False, branch.hazard(here.y)
     for _ in range(_MOST_STEPS):
-        if branch.is_past_all(here):
+        if branch.has_ended(here):
             return [*states, branch.saturated(here)] if here.height < -_ON_THRESHOLD else states
         if branch.hazard(here.y) < first_hazard / 10:  # it has strayed back down the way that it came
             break
@@ -241,6 +248,8 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
         if has_left and (here.height > 0) != (there.height > 0):
             states.append(branch.crossing(here, there))
         here, length = there, min(2 * length, _LONGEST_STEP)
+    if branch.too_great(here).any():
+        return states
     lost = (
         f"the branch of endemic states could not be followed beyond a prevalence of {here.infected:.3g}, "
         f"which it has at {math.exp(here.height):.4g} times this transmission"

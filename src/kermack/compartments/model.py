@@ -192,7 +192,7 @@ class CompartmentModel(Description, Model):
         """The same model with every `Infection` that only the infected exert multiplied by `factor`."""
         factor = check.number("factor", factor)
         processes = [
-            _times(p, factor) if isinstance(p, Infection) and set(p.by) <= set(self.infected) else p
+            _times(p, factor) if isinstance(p, Infection) and _exerting(p) <= set(self.infected) else p
             for p in self.processes
         ]
         return replace(self, processes=processes)
@@ -206,6 +206,10 @@ class _Kept:
     @cached_property
     def linear(self) -> AgeStructuredModel:
         return linear.linearised(self.steady.disease_free)
+
+
+def _exerting(process: Infection) -> set[str]:
+    return {name for name, weight in process.by.items() if callable(weight) or weight}
 
 
 def _times(process: Infection, factor: float) -> Infection:

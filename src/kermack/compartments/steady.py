@@ -28,6 +28,7 @@ _STIFF_ROUNDING = 1e-8  # very stiff pieces round more, so a residual that stall
 _FAINT = 1e-5  # of the largest force, or of a compartment; what is smaller is judged against this (arbitrary)
 _EMPTY = 1e-13  # of the population: some hundreds of roundings
 _COLLAPSE = 1e-8  # a force that one Newton step cuts to this share of itself is on its way to 0 (arbitrary)
+_TRACE = 1e-11  # of the strongest force: the rounding in that of a strain which only just loses (by trial)
 _USELESS = 1e-4  # a relative error above which a state is refused rather than warned of (arbitrary)
 
 
@@ -167,6 +168,19 @@ def _free_guess(sweeper: Sweeper) -> Array:
     return moving * sweeper.most_exerted(swept) if growth > 1 + _STIFF_ROUNDING else none
 
 
+def _without_traces(sweeper: Sweeper, swept: Swept, infected: float) -> Swept:
+    """A strain that is driven out keeps the rounding of the others. It is removed, if nothing then brings it back."""
+    most, strengths = sweeper.most_exerted(swept), np.zeros(sweeper.size)
+    for one in sweeper.sampled:
+        if (cap := most[one.span].max()) > 0:
+            strengths[one.span] = np.abs(swept.u[one.span]).max() / cap
+    is_trace = (strengths > 0) & (strengths < _TRACE * min(strengths.max(), infected))
+    if not is_trace.any():
+        return swept
+    without = sweeper.sweep(np.where(is_trace, 0, swept.u), infected)
+    return swept if without.exerted[is_trace].any() else without
+
+
 def _newton(sweeper: Sweeper, u: Array, *, is_free: bool) -> tuple[Swept, float]:
     """The fixed point near u, and the relative error that rounding may leave in it."""
     moving = _exerted_when_free(sweeper) if is_free else np.ones(sweeper.size, dtype=bool)
@@ -196,7 +210,8 @@ def _newton(sweeper: Sweeper, u: Array, *, is_free: bool) -> tuple[Swept, float]
         for one in sweeper.sampled:  # such as that of a strain that is driven out
             if np.abs(u[one.span]).max() < _COLLAPSE * np.abs(swept.u[one.span]).max():
                 u[one.span] = 0
-        swept = sweeper.sweep(u, infected)
+        swept = _without_traces(sweeper, sweeper.sweep(u, infected), infected)
+        u = swept.u
         after = float(np.abs((swept.exerted - u)[moving] / scale).max())
         if after <= _ROUNDING or before / 4 < after < _STIFF_ROUNDING:
             return swept, max(after, _ROUNDING) * gain
