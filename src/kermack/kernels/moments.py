@@ -14,6 +14,7 @@ from kermack.quadrature.legendre import legendre, projection, restriction
 
 _LEAST_POINTS = 12  # of the Gauss rule that `Kernel._knots` promises to serve
 _SAME_MASS = 1e-12  # relative: allows for the rounding of a long sum, and the error of a tabulated cumulative
+_ROUNDING = 1e-14  # of a sum of squared moments
 _NEAR_SUBNORMAL = 1e-300  # smaller moments become zero, as subnormal numbers are slow
 _NEAR_AN_EDGE = 1e-13  # in steps; arbitrary: a knot this near to an edge of the grid makes no cut
 
@@ -33,9 +34,14 @@ class Moments(NamedTuple):
         against = against.reshape(cells, -1) @ restriction(parts, n).reshape(-1, n)
         return Moments(self.step * parts, against, squares.reshape(cells, parts).sum(axis=1))
 
+    def delayed(self, cells: int) -> "Moments":
+        """Those of the kernel when it starts so many cells later."""
+        against = np.concatenate([np.zeros((cells, self.against.shape[1])), self.against])
+        return Moments(self.step, against, np.concatenate([np.zeros(cells), self.squares]))
+
     def residuals(self) -> Array:
-        """On each cell, INT (k - its projection on these polynomials)^2."""
-        return np.maximum(self.squares - (self.against**2).sum(axis=1) / self.step, 0)
+        """On each cell, INT (k - its projection on these polynomials)^2, or 0 if that is lost in rounding."""
+        return np.maximum((1 - _ROUNDING) * self.squares - (self.against**2).sum(axis=1) / self.step, 0)
 
 
 def legendre_moments(kernel: Kernel, step: float, count: int, n: int) -> Moments | None:

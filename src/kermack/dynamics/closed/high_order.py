@@ -28,6 +28,7 @@ from kermack.numerics.extrapolation import Richardson
 _MARGIN = 3  # on the difference of two meshes: it bounds the error if a halving takes off a quarter of that
 _ROUNDING = 1e-13  # added to every estimate: the meshes share their moments, and so the rounding of those
 _SWEEP_SHARE, _SWEEP_ALLOWANCE = 1e-3, 1e-2  # of rtol: left by the iterations in all windows, and allowed for that
+_MOST_LEFT_BY_SWEEPS = 2e-9  # in one window, whatever rtol is: cases must be conserved to 1e-8
 _MOST_UNRESOLVED = 0.5  # cases per case from what the panels miss of a kernel; arbitrary, and below 1
 _LEAST_SCALE = 1e-290  # keeps a row of zeros from dividing by 0
 
@@ -89,7 +90,8 @@ def _converge(system: System, step: float, steps: int, rtol: float) -> tuple[Ser
         if y is not None:
             _require_affordable(system, mesh, moments)
         on_cells = partial(moments.on, mesh)
-        y, falls = panels.solve(system, mesh, on_cells, _SWEEP_SHARE * rtol * mesh.window / mesh.panels, y)
+        tolerance = min(_SWEEP_SHARE * rtol * mesh.window / mesh.panels, _MOST_LEFT_BY_SWEEPS)
+        y, falls = panels.solve(system, mesh, on_cells, tolerance, y)
         missed = panels.uncounted(mesh, y, falls)
         if not (missed < 1 and falls.sum(axis=1).min() >= 0):
             break
@@ -114,11 +116,17 @@ def _halved(mesh: Mesh) -> Mesh:
 
 def _unseen(system: System, mesh: Mesh, moments: _Moments, series: Series) -> float:
     """A bound, by the Cauchy-Schwarz inequality, on the response to what the panels miss of the first generation."""
-    norms = {id(kernel): math.sqrt(moments.residuals(mesh, kernel).sum()) for kernel in _kernels(system)}
+    kernels = _kernels(system)
+    norms = {id(kernel): math.sqrt(moments.residuals(mesh, kernel).sum()) for kernel in kernels}
     seeds = np.array([c.amount * norms[id(c.initial)] for c in system.channels])
     missed = system.susceptible * (system.mixing.max(axis=0) @ seeds)
     if system.shedding.size:
         missed = np.append(missed, system.shedding @ seeds[:-1])
+    if not missed.any():
+        return 0.0
+    for kernel in kernels:  # seen from a node inside a panel, a kernel's start and its corners are inside panels too
+        inside = moments.on(mesh, kernel).delayed(mesh.stride // 2).merged(mesh.stride, mesh.nodes)
+        norms[id(kernel)] = max(norms[id(kernel)], math.sqrt(inside.residuals().sum()))
     worst = 0.0
     for name, channels in {"channels": system.channels, **system.observed}.items():
         bounds, peaks = missed[: len(channels)] * [norms[id(c.kernel)] for c in channels], series[name].max(axis=1)
