@@ -9,14 +9,14 @@ of x elsewhere. None is a point at which the model was seen to fail.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import logsumexp
 from scipy.stats import multivariate_t
 
-from kermack._checks import Array
+from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError, warn
 from kermack.analysis.fitting.estimate import Estimate
 from kermack.analysis.fitting.objective import Objective
@@ -33,6 +33,30 @@ _NIL = 60.0  # a rise in the loss that leaves no weight
 _STEP = 1e-6  # of the cube
 
 
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """A Student t whose shape is `factor @ factor.T`. SciPy's own ignores an axis 1e5 times shorter than another."""
+
+    centre: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, centre: Array, shape: Array) -> "_Proposal":
+        scale = np.sqrt(np.diag(shape))
+        squares, axes = np.linalg.eigh(shape / np.outer(scale, scale))
+        return cls(centre, scale[:, None] * axes * np.sqrt(np.maximum(squares, EPS)))
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        return np.asarray(self.centre + self._standard().rvs(n, random_state=rng) @ self.factor.T)
+
+    def log_density(self, places: Array) -> Array:
+        standard = np.linalg.solve(self.factor, (places - self.centre).T).T
+        return np.atleast_1d(self._standard().logpdf(standard) - np.linalg.slogdet(self.factor)[1])
+
+    def _standard(self) -> multivariate_t:
+        return multivariate_t(np.zeros(len(self.centre)), df=_TAILS)
+
+
 def draw(estimate: Estimate, n: int, seed: int, report: Callable[[int, int], None]) -> Array:
     """A row of parameters for each draw."""
     rng, space = np.random.default_rng(seed), estimate.objective.problem.space
@@ -45,13 +69,13 @@ def draw(estimate: Estimate, n: int, seed: int, report: Callable[[int, int], Non
     batch, used, places, losses = wanted, [], np.empty((0, len(space.names))), np.empty(0)
     for _ in range(_ROUNDS):
         for proposal in proposals:
-            new = proposal.rvs(batch, random_state=rng)
+            new = proposal.sample(batch, rng)
             new = new[np.all((new >= 0) & (new <= 1), axis=1)]
             places, losses = np.vstack([places, new]), np.append(losses, _losses(objective, flat, new, report))
         used += proposals
         if not np.isfinite(losses).any():
             continue
-        logs = -losses / 2 - logsumexp([np.atleast_1d(proposal.logpdf(places)) for proposal in used], axis=0)
+        logs = -losses / 2 - logsumexp([proposal.log_density(places) for proposal in used], axis=0)
         weights = np.exp(logs - logsumexp(logs))
         effective = 1 / float(weights @ weights)
         if effective >= wanted:
@@ -59,8 +83,8 @@ def draw(estimate: Estimate, n: int, seed: int, report: Callable[[int, int], Non
         # The last proposal counts as a few points, so that a handful of heavy ones cannot collapse the next.
         centre, prior = weights @ places, 2 * len(space.names)
         scatter = (places - centre).T * weights @ (places - centre)
-        shape = (effective * scatter + prior * proposals[0].shape) / (effective + prior)
-        proposals = [multivariate_t(centre, shape, _TAILS, allow_singular=True)]
+        shape = (effective * scatter + prior * proposals[0].factor @ proposals[0].factor.T) / (effective + prior)
+        proposals = [_Proposal.of(centre, shape)]
     if not np.isfinite(losses).any():
         raise ConvergenceError("no draw fell within the bounds at a point where the model works: fix a parameter")
     if effective < wanted / 2:
@@ -78,14 +102,14 @@ def _losses(objective: Objective, flat: Space, places: Array, report: Callable[[
     return np.array(losses)
 
 
-def _about(estimate: Estimate, flat: Space, u: Array) -> multivariate_t:
+def _about(estimate: Estimate, flat: Space, u: Array) -> _Proposal:
     """The normal approximation at a maximum, with heavier tails, and no wider than the cube."""
     space, objective = estimate.objective.problem.space, estimate.objective
     centre, step = flat.place(space.values(u)), np.where(u > 0.5, -_STEP, _STEP)
     stretch = (flat.place(space.values(u + step)) - centre) / step
     slopes = objective.linearised(objective.at(u))[1] / stretch
     shape = np.linalg.inv(slopes.T @ slopes + np.eye(len(u)) / _WIDEST**2)
-    return multivariate_t(centre, (shape + shape.T) / 2, _TAILS, allow_singular=True)
+    return _Proposal.of(centre, (shape + shape.T) / 2)
 
 
 def _on_a_line(estimate: Estimate, flat: Space, shares: Array, report: Callable[[int, int], None]) -> Array:
