@@ -106,6 +106,8 @@ def understand_counts(
     if stated := stated_unit(frame, headers, words.COUNT_UNITS):
         warn(f"{frame.path} says {stated[0]!r}, but its values are read as counts of people. Check the column")
     series = arranged(frame, timeline, values, columns, group, gaps if times else "missing")
+    if cumulative and repeats:
+        _question_absent_totals(frame, timeline)
     table, changes = per_step(frame, series, headers, cumulative, negative)
     if np.isnan(table).all():
         raise frame.error(f"every count under {', '.join(headers)} is missing")
@@ -118,6 +120,16 @@ def understand_counts(
     taken += "" if group is None else f", for each {records.listed(frame, [group])}"
     notes += [*checked, *timeline.notes, *series.notes, *changes, *records.unused(frame, {*times, *columns, group})]
     return Reading(counts, frame.path, taken, notes=tuple(notes), passed_over=frame.passed_over, days=timeline.days)
+
+
+def _question_absent_totals(frame: Frame, timeline: Timeline) -> None:
+    """A group without a row drops out of the sum with all its earlier cases."""
+    _, first, rows = np.unique(timeline.places, return_index=True, return_counts=True)
+    for k in np.flatnonzero(np.diff(rows) < 0)[:1]:
+        warn(
+            f"{frame.path}: {timeline.cells[first[k + 1]].text!r} has fewer rows than the time before it. If a running "
+            "total is absent there, the differences of the sums are wrong: give every group a row at every time"
+        )
 
 
 def _with_dates_down(frame: Frame) -> Frame:

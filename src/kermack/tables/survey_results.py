@@ -35,6 +35,10 @@ _WORDED = (
     (words.EQUIVOCAL_RESULTS, _EQUIVOCAL),
 )
 _MOST_DISTINCT = 10  # rows: in more, numbers of tests beside no more than one positive would repeat; arbitrary
+_SHARE_NEGATIVE = "share negative"
+_OF_ANTIBODIES = {"seroprevalence", "seroprev", "positivity", "seropositivity"}
+_LACKING = words.NEGATIVE_HEADERS | {"seronegativity", "susceptibility", "susceptibles", "naive", "without"}
+_ENDS_IN_MINUS = re.compile(r"\w-[\s(%)]*$")  # as in % IgG-
 _EXACT = 1e-6  # people, by which a prevalence in full precision may miss a whole number; arbitrary
 
 
@@ -68,7 +72,7 @@ def _role_of(frame: Frame, k: int) -> str:
 @dataclass(frozen=True)
 class Results:
     main: int  # the column of positives, prevalences or each person's result; or that of negatives if none is there
-    role: str  # "positive", "negative", "prevalence" or "result"
+    role: str  # "positive", "negative", "prevalence", "share negative" or "result"
     tested: int | None = None  # beside results, how many people each row stands for
     negative: int | None = None
     equivocal: int | None = None
@@ -96,9 +100,13 @@ class Results:
         if self.by_person:
             return _each_person(frame, self.main, totals) * (1 if self.tested is None else tested[:, None])
         doubtful = np.zeros(len(totals)) if self.equivocal is None else counts(self.equivocal)
-        main = _from_prevalence(frame, self.main, tested, totals) if self.role == "prevalence" else counts(self.main)
+        is_share, of_negatives = (
+            self.role in ("prevalence", _SHARE_NEGATIVE),
+            self.role in ("negative", _SHARE_NEGATIVE),
+        )
+        main = _from_prevalence(frame, self.main, tested, totals) if is_share else counts(self.main)
         for k in np.flatnonzero(main > tested)[:1]:
-            name = "negatives" if self.role == "negative" else "positives"
+            name = "negatives" if of_negatives else "positives"
             problem = f"there are more {name} than tests: {main[k]:,.0f} of {tested[k]:,.0f}"
             raise frame.error(
                 f"{problem}. Correct the row, or name the columns with column= and tested=", frame.rows[k][self.main]
@@ -114,7 +122,7 @@ class Results:
                 frame.rows[k][self.main],
             )
         rest = np.where(np.isnan(negative), rest, negative)
-        return np.column_stack([rest, main, doubtful] if self.role == "negative" else [main, rest, doubtful])
+        return np.column_stack([rest, main, doubtful] if of_negatives else [main, rest, doubtful])
 
 
 def find_results(frame: Frame, column: object, tested: object, ages: Collection[int]) -> Results:
@@ -155,11 +163,33 @@ def find_results(frame: Frame, column: object, tested: object, ages: Collection[
             f"{records.listed(frame, [main])} holds other values than results such as 0 and 1, so a column must say "
             f"how many were tested: {advice}"
         )
-    if any("%" in text for text in texts):
-        role = "prevalence"
+    is_share = role == "prevalence" or any("%" in text for text in texts)
+    if is_share and _is_of_negatives(frame, main, asked=column is not None):
+        return Results(main, _SHARE_NEGATIVE, tests, None, beside("equivocal"))
+    role = "prevalence" if is_share else role
     return Results(
         main, role if role in ("prevalence", "negative") else "positive", tests, negative, beside("equivocal")
     )
+
+
+def _is_of_negatives(frame: Frame, k: int, *, asked: bool) -> bool:
+    """Whether a share is that of the negatives. In "prevalence, HIV negative" the word may only say who was tested."""
+    if _role_of(frame, k) == "negative":
+        return True
+    header = records.header_of(frame, k)
+    named = words.mentions(header, _LACKING)
+    if words.mentions(words.phrase(header).replace(named, ""), words.POSITIVE_HEADERS | _OF_ANTIBODIES):
+        return False
+    if not named and not _ENDS_IN_MINUS.search(words.fold(header)):
+        if words.mentions(header, words.EQUIVOCAL):
+            raise frame.error(f"{records.listed(frame, [k])} is no share of positives: add a column with their number")
+        return False
+    if _subject(frame, k) - words.RESULT_HEADERS and not asked:
+        warn(
+            f"{frame.path}: {records.listed(frame, [k])} is read as the share who test negative. Give "
+            f"{option('column', column_name(frame, k))} to confirm it, or else head it prevalence"
+        )
+    return True
 
 
 def _as_frequencies(frame: Frame, k: int, results: int, *, asked: bool) -> int | None:
