@@ -36,6 +36,8 @@ _STIFFNESSES = (3.0, 100.0)
 _FARTHEST = 1e6  # first steps, beyond which a target can move its measure no more; arbitrary
 _LOOSE, _OTHER_STARTS = 0.05, 4  # a standard error in the cube, beyond which so many more starts are tried; arbitrary
 _ACROSS = (-1, 1)  # standard errors from a limit, from which a valley beyond a kink is sought; arbitrary
+# Where in a parameter's interval a measure is looked at. Those just inside the ends show a turn next to them.
+_ALONG = np.array([0, 0.01, 0.25, 0.5, 0.75, 0.99, 1])
 _SIZE_STEP = 0.5  # e-folds; arbitrary
 _POISSON = 1e15  # a size that stands for infinity
 
@@ -206,7 +208,7 @@ class Profiles:
             return value(np.where(np.arange(len(self.best.u)) == sole, t, self.best.u))
 
         line = self.parameter_limits(sole)
-        places = np.union1d(np.linspace(line[0].t, line[1].t, 5), self.best.u[[sole]])
+        places = np.union1d(line[0].t * (1 - _ALONG) + line[1].t * _ALONG, self.best.u[[sole]])
         values = np.array([along(t) for t in places])
         limits, ends = [], []
         for side in (-1, 1):

@@ -64,8 +64,16 @@ def maxima(objective: Objective, count: int, start: dict[int, float], report: Ca
             f"the model fails at all {len(screened)} points tried within the bounds. "
             f"At {rough.problem.space.describe(middle.u)}: {middle.failure}"
         )
-    basins = starts[:_LEAST_SEARCHES] if one else _basins(rough, starts, report)
-    return _settled(objective, basins, math.inf if one else _RIVAL)
+    if not one:
+        return _settled(objective, _basins(rough, starts, report), _RIVAL)
+    peaks = _settled(objective, starts[:_LEAST_SEARCHES], math.inf)
+    if len(peaks) == 1:
+        return peaks
+    # Where two maxima compete, as they do for a date, there may be more between the points.
+    if count < MANY_POINTS:
+        screened = _screen(objective, MANY_POINTS, lambda share: None)
+    near = [point for point in _valleys(screened) if point.loss < peaks[0].loss + _RIVAL]
+    return _settled(objective, sorted([*peaks, *near], key=lambda point: point.loss), _RIVAL)
 
 
 def sobol(dimension: int, count: int) -> Array:
