@@ -23,6 +23,7 @@ from kermack.reproduction.solver import Estimate, Solver, require_finite, search
 
 _ROUNDING = 20 * EPS  # of one piece, as in the steady solver
 _ROUGH_FALL = 8.0  # the error from a jump falls as the cube of the modes, so a faster fall may be chance
+_BETWEEN = 0.25  # of the way from one count of modes to the next, where a third still has most of the first's error
 _MAX_ENTRIES = 3e7  # in the operator: 480 MB
 _FAILURES = 4  # of the eigensolver, after which more modes are not tried (arbitrary)
 _FEW_MODES = 40  # failures with no more do not count: short generations need more, and they cost little (arbitrary)
@@ -78,7 +79,7 @@ class PeriodicSolver(Solver):
                 return min((1 - 1 / estimate.uncounted.value) / 10, max(self.rtol, _SHOWN))
             return max(self.rtol, search_tolerance(estimate.value)) if searching and estimate.value else self.rtol
 
-        last, in_time = None, math.inf
+        last, in_time, fewer = None, math.inf, 0
         earlier, change, failures = math.inf, math.inf, 0
         for modes in self.counts:
             if not self._fits(first, modes):
@@ -90,13 +91,18 @@ class PeriodicSolver(Solver):
                 earlier = change = in_time = math.inf
                 continue
             if last is not None:
-                earlier, change = change, _change(now, last)
+                earlier, change, fewer = change, _change(now, last), last.operator.modes
                 in_time = max(change, earlier / _ROUGH_FALL if self.seasons.is_rough and earlier < math.inf else 0)
                 in_time += self.counts.unseen(modes) / _margin(now)
             last, failures = now, failures + (modes > _FEW_MODES and math.isinf(_eigen_error(now)))
             confirmed = earlier < math.inf or not self.seasons.is_rough  # one change alone may be small by chance
             if failures > _FAILURES or (confirmed and in_time <= max(tolerance(now) / 2, _eigen_error(now)) < math.inf):
                 break
+        if last is not None and self.seasons.is_rough and change < earlier == math.inf:
+            # No more modes are within reach, so a count between the last two must confirm their change.
+            modes = fewer + math.ceil(_BETWEEN * (last.operator.modes - fewer))
+            between = self._evaluate(*self._operator(first, modes, discount), routes, last)
+            in_time += max(_change(last, between) - change, 0)
         if last is None or not in_time <= max(tolerance(last), self.at_worst, 2 * _eigen_error(last)) < math.inf:
             raise self._unsettled(last, math.inf, in_time)  # the error in age is not known yet
 
