@@ -29,7 +29,8 @@ def contacts_from_force(edges: ArrayLike, force: Any, recovery: float, pattern: 
 
     Args:
         edges: The class limits.
-        force: The force of infection: a function of age, `Steps`, its mean in each class, or a fit of it.
+        force: The force of infection: a function of age, `Steps`, its mean in each class, or a fit of it. Nobody is
+            infected before a fit's `maternal` age, so the means and X are then taken from that age on.
         recovery: The rate at which infectiousness ends.
         pattern: "max" (the older class sets the rate), "min", "susceptible" (the row does) or "diagonal";
             or a matrix of indices 0 to n - 1, with -1 where there is no contact.
@@ -38,8 +39,14 @@ def contacts_from_force(edges: ArrayLike, force: Any, recovery: float, pattern: 
     [[14.393, 2.528], [2.528, 2.528]]
     """
     edges = check.increasing("edges", edges)
-    means = class_means(edges, force_of(force))
-    hazard = means * np.diff(edges)
+    exposed = np.maximum(edges, getattr(force, "maternal", 0))
+    if exposed[0] >= edges[1]:
+        raise ModelError(
+            f"nobody is infected at ages {edges[0]:g} to {edges[1]:g}, as maternal antibody lasts until "
+            f"{exposed[0]:g}: begin the classes there, or join that class to the next"
+        )
+    means = class_means(exposed, force_of(force))
+    hazard = means * np.diff(exposed)
     infectious = np.exp(hazard - np.cumsum(hazard)) * -np.expm1(-hazard) / check.positive("recovery", recovery)
     return Steps(edges, rates_in_pattern(pattern, edges, means, infectious))
 

@@ -37,8 +37,12 @@ class ForceFit(Fit):
     """What `fit_force` returns: a `Fit` whose `model` is the force of infection.
 
     So `interval(lambda force: force(10))` is the interval of the force at the age of 10.
+
+    Attributes:
+        maternal: The age before which nobody is infected. `force` alone does not hold it.
     """
 
+    maternal: float = 0.0
     _unbounded: tuple[str, ...] = ()  # the parameters whose upper bound is ours, and stands for infinity
 
     @property
@@ -81,8 +85,8 @@ def fit_force(
 ) -> ForceFit:
     """The force of infection by age, for an infection that is endemic and leaves antibodies for life.
 
-    The result, or its `force`, can be given to `contacts_from_force` and `refit_contacts`. The estimate for a class
-    is NaN if the data say nothing about it, and infinite if they fit best with nobody escaping it. A note says so.
+    The result can be given to `contacts_from_force` and `refit_contacts`. The estimate for a class is NaN if the
+    data say nothing about it, and infinite if they fit best with nobody escaping it. A note says so.
 
     Args:
         sera: The survey, in any unit of age. The people of a band are taken to be spread evenly over it.
@@ -135,7 +139,7 @@ def fit_force(
     for note in notes:
         warn(note)
     parts = {field.name: getattr(found, field.name) for field in fields(found)}
-    return replace(ForceFit(**parts), notes=notes, _unbounded=unbounded)
+    return replace(ForceFit(**parts), notes=notes, maternal=maternal, _unbounded=unbounded)
 
 
 def _edges(shape: Any, maternal: float) -> Array | None:
