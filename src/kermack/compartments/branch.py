@@ -9,6 +9,7 @@ disease-free state as a solution, and lets forces that differ by many orders of 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ _ON_THRESHOLD = 1e-10  # log kappa is not known better than this
 # No state has a force above that with everyone infectious, unless more infection would keep more people alive.
 _MORE_ALIVE = 2.0  # arbitrary
 _WELL_PAST = 2.0  # a branch that is lost beyond this kappa is only warned of (arbitrary)
-_FARTHEST = 100.0  # the kappa up to which it is followed while only some forces are that great (arbitrary)
+FARTHEST = 100.0  # the kappa up to which it is followed while only some forces are that great (arbitrary)
 _LONGEST_STEP, _SHORTEST_STEP = 8.0, 1e-6  # in the logarithm of the force that changes most
 _USUAL_STEP = 1.25  # the longest once infection depletes the susceptibles, so that no pair of folds is stepped over
 _LINEAR_HAZARD = 1e-2  # below it the branch is as good as straight
@@ -42,7 +43,7 @@ _FAR_OFF = 0.05  # but one this short will do while kappa is far from 1 (arbitra
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
     y: Array  # log(u / cap) for the forces that infect, u / cap for the rest, and then log kappa
     tangent: Array  # its largest entry is 1 in size
     infected: float  # the share
@@ -52,7 +53,7 @@ class _Point:
         return float(self.y[-1])
 
 
-class _Branch:
+class Branch:
     def __init__(self, sweeper: Sweeper, disease_free: Swept) -> None:
         self.sweeper, self.free = sweeper, disease_free
         caps = sweeper.most_exerted(disease_free)
@@ -77,12 +78,18 @@ class _Branch:
         u[self.active] = self.caps * np.where(self.infects, np.exp(np.minimum(y[:-1], _LONGEST_STEP)), y[:-1])
         return u
 
+    def unknowns(self, u: Array) -> Array:
+        """y at kappa = 1. No force that infects is put below its seed."""
+        w = u[self.active] / self.caps
+        least = np.maximum(self.seeds * w[self.infects].sum(), np.maximum(self._floor(w)[0], _FAINTEST))
+        return np.append(np.where(self.infects, np.log(np.maximum(w, least)), w), 0)
+
     def hazard(self, y: Array) -> float:
         """A rough upper limit of the chance of infection over a life."""
         forces = self.amplitudes(y)[self.active] * np.where(self.horizontal, self.mean_life, 1)
         return float(forces[self.infects].max())
 
-    def too_great(self, point: _Point) -> Array:
+    def too_great(self, point: Point) -> Array:
         """Which forces exceed any that the living can exert. Infection changes their number and their ages."""
         over = (point.y[:-1] > self.limits) & self.infects
         if not over.any():
@@ -91,13 +98,13 @@ class _Branch:
         most = self.sweeper.most_exerted(self.sweeper.sweep(u))
         return over & (u[self.active] > most[self.active] * np.exp(self.limits))
 
-    def has_ended(self, point: _Point) -> bool:
+    def has_ended(self, point: Point) -> bool:
         """While one group is saturated, another may still reach its threshold, and fold the branch back to 1."""
         over = self.too_great(point)
-        may_return = 0 < point.height < math.log(_FARTHEST) and not over[self.scaled].all()
+        may_return = 0 < point.height < math.log(FARTHEST) and not over[self.scaled].all()
         return bool(over[~self.horizontal].any() or (over.any() and not may_return))
 
-    def saturated(self, point: _Point) -> Array:
+    def saturated(self, point: Point) -> Array:
         """The state of a branch that ends short of kappa = 1, as it does when every newborn comes to be infected."""
         u = self.amplitudes(point.y)
         for _ in range(_MOST_STEPS):
@@ -107,11 +114,12 @@ class _Branch:
                 return u
         raise ConvergenceError("the branch of endemic states ended before it reached this model's transmission")
 
-    def first(self) -> _Point | None:
+    def first(self) -> Point | None:
         """The branch where it is still a multiple of the eigenvector of R0. None if nobody infects anybody."""
         jacobian = self._relative(self.sweeper.jacobian(self.free))[np.ix_(self.infects, self.infects)]
         perron = Perron(np.maximum(jacobian, 0))
         if not perron.root.value > 0:
+            self.seeds[self.infects] = _SEED
             return None
         vertical = ~self.horizontal[self.infects]
         if Perron(jacobian[np.ix_(vertical, vertical)]).root.value >= min(1, perron.root.value) * (1 - _CONVERGED):
@@ -147,7 +155,7 @@ class _Branch:
             slope[np.ix_(forces, forces)] = (1 + 1 / (1 + hazard)) * u / u.sum()
         return floor, slope
 
-    def _linearised(self, y: Array, infected: float) -> tuple[Array, Array, float]:
+    def linearised(self, y: Array, infected: float) -> tuple[Array, Array, float]:
         """The residual of the fixed point, its derivative by y, and the share infected."""
         swept = self.sweeper.sweep(self.amplitudes(y), infected)
         w, exerted = swept.u[self.active] / self.caps, swept.exerted[self.active] / self.caps
@@ -164,12 +172,12 @@ class _Branch:
         residual = np.where(self.infects, np.log(size), exerted) - y[:-1]
         return residual, np.column_stack([by_y, self.scaled * slope * exerted]), self.sweeper.infected_share(swept)
 
-    def correct(self, y: Array, across: Array, infected: float, patience: int = _NEWTON_STEPS) -> _Point | None:
+    def correct(self, y: Array, across: Array, infected: float, patience: int = _NEWTON_STEPS) -> Point | None:
         """Newton's method on the plane through y at right angles to `across`. None if it does not converge."""
         for _ in range(patience):
             with np.errstate(all="ignore"):
                 try:
-                    residual, derivative, infected = self._linearised(y, infected)
+                    residual, derivative, infected = self.linearised(y, infected)
                     known = np.column_stack([np.append(-residual, 0), np.append(0 * residual, 1)])
                     step, tangent = np.linalg.solve(np.vstack([derivative, across]), known).T
                 except (np.linalg.LinAlgError, OverflowError):
@@ -182,10 +190,10 @@ class _Branch:
             matters = np.append(np.exp(np.where(self.infects, y[:-1] - y[:-1][self.infects].max(), 0)), 1) ** 0.5
             length = np.abs(step * matters).max()
             if length < _CONVERGED or (length < _FAR_OFF and length**2 < _FAR_OFF**2 * abs(y[-1])):
-                return _Point(y, tangent / np.abs(tangent).max(), infected)
+                return Point(y, tangent / np.abs(tangent).max(), infected)
         return None
 
-    def crossing(self, a: _Point, b: _Point) -> Array:
+    def crossing(self, a: Point, b: Point) -> Array:
         """The amplitudes at kappa = 1 between two points, by regula falsi along the branch (the Illinois variant)."""
         heights = [a.height, b.height]
         across, ends, kept = b.y - a.y, [a, b], None
@@ -208,7 +216,7 @@ class _Branch:
         raise ConvergenceError("an endemic state was bracketed, but Newton's method did not reach it")
 
 
-def _is_clear(a: _Point, b: _Point, length: float) -> bool:
+def _is_clear(a: Point, b: Point, length: float) -> bool:
     """Whether the step is short enough to tell how often kappa crosses 1, by the cubic through its ends."""
     rise, first, last = b.height - a.height, length * a.tangent[-1], length * b.tangent[-1]
     bulge = abs(last - first) / 4 + abs(rise - (first + last) / 2)
@@ -220,19 +228,12 @@ def _is_clear(a: _Point, b: _Point, length: float) -> bool:
     return bool(min(first * rise, last * rise) > 0 and max(abs(first), abs(last)) < 3 * abs(rise))
 
 
-def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
-    """The amplitudes of each endemic state, roughly, in the order in which the branch meets them."""
-    branch = _Branch(sweeper, disease_free)
-    here = branch.first() if branch.infects.any() else None
-    if here is None:
-        return []
-    states: list[Array] = []
-    length, has_left, first_hazard = _LONGEST_STEP, False, branch.hazard(here.y)
+def steps(branch: Branch, here: Point) -> Iterator[tuple[Point, Point]]:
+    """Each step along the branch, the way that the tangent points, until it ends or is lost."""
+    length, lowest = _LONGEST_STEP, min(branch.hazard(here.y), _FIRST_HAZARD) / 10
     for _ in range(_MOST_STEPS):
-        if branch.has_ended(here):
-            return [*states, branch.saturated(here)] if here.height < -_ON_THRESHOLD else states
-        if branch.hazard(here.y) < first_hazard / 10:  # it has strayed back down the way that it came
-            break
+        if branch.has_ended(here) or branch.hazard(here.y) < lowest:  # or it has strayed back down to R0 = 1
+            return
         length = min(length, max(_USUAL_STEP, math.log(_LINEAR_HAZARD / branch.hazard(here.y))))
         guess = here.y + length * here.tangent
         there = branch.correct(guess, here.tangent, min(here.infected * math.exp(length), 1.0))
@@ -242,12 +243,26 @@ def endemic_amplitudes(sweeper: Sweeper, disease_free: Swept) -> list[Array]:
                 length /= 2
                 continue
             if there is None:
-                break
-        # A branch that starts at kappa = 1, to within rounding, has no state there.
-        has_left = has_left or abs(here.height) > _ON_THRESHOLD
-        if has_left and (here.height > 0) != (there.height > 0):
-            states.append(branch.crossing(here, there))
+                return
+        yield here, there
         here, length = there, min(2 * length, _LONGEST_STEP)
+
+
+def states_from_threshold(branch: Branch) -> list[Array]:
+    """The amplitudes of each endemic state, roughly, in the order in which the branch meets them."""
+    here = branch.first() if branch.infects.any() else None
+    if here is None:
+        return []
+    states: list[Array] = []
+    has_left = False
+    for last, there in steps(branch, here):
+        # A branch that starts at kappa = 1, to within rounding, has no state there.
+        has_left = has_left or abs(last.height) > _ON_THRESHOLD
+        if has_left and (last.height > 0) != (there.height > 0):
+            states.append(branch.crossing(last, there))
+        here = there
+    if branch.has_ended(here):
+        return [*states, branch.saturated(here)] if here.height < -_ON_THRESHOLD else states
     if branch.too_great(here).any():
         return states
     lost = (

@@ -124,7 +124,11 @@ class CompartmentModel(Description, Model):
         return target / number
 
     def equilibria(self) -> AgeEquilibria:
-        """The disease-free state, and every endemic state on the branch from R0 = 1, each to a relative 1e-8."""
+        """The disease-free state, and the endemic states that no absent strain can invade, each to a relative 1e-8.
+
+        They are sought on the branch from R0 = 1, and from saturated forces if there are several infections or groups.
+        Neither proves that there are no others.
+        """
         self.require_steady("an equilibrium")
         steady = self._steady
         return AgeEquilibria(steady.disease_free.profile, tuple(state.profile for state in steady.endemic))

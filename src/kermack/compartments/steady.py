@@ -10,9 +10,10 @@ import numpy as np
 from kermack._checks import EPS, Array
 from kermack._errors import ConvergenceError, warn
 from kermack.compartments.ages import Ages, survey_ages
-from kermack.compartments.branch import endemic_amplitudes
+from kermack.compartments.branch import Branch
 from kermack.compartments.description import Description
 from kermack.compartments.profile import AgeProfile
+from kermack.compartments.search import MAY_BE_MORE, rough_states
 from kermack.compartments.sweep import Sweeper, Swept, graded, steady_cells
 from kermack.quadrature.chebyshev import merge_edges
 
@@ -38,7 +39,8 @@ class AgeEquilibria:
 
     Attributes:
         disease_free: The state with nobody infected, and with the model's vaccination.
-        all_endemic: Every state on the branch that leaves R0 = 1, by rising prevalence. There may be some below it.
+        all_endemic: The endemic states, by rising prevalence. There may be some although R0 < 1. A state that an
+            absent strain or group could invade is left out.
     """
 
     disease_free: AgeProfile
@@ -87,8 +89,23 @@ class Steady:
     @cached_property
     def endemic(self) -> tuple[Equilibrium, ...]:
         sweeper, free = self._rough
-        states = [self._refined(sweeper, u, RTOL, is_free=False) for u in endemic_amplitudes(sweeper, free)]
+        certain, suggested = rough_states(Branch(sweeper, free))
+        states = [self._refined(sweeper, u, RTOL, is_free=False) for u in certain]
+        for u in suggested:
+            try:
+                state = self._refined(sweeper, u, RTOL, is_free=False)
+            except ConvergenceError:
+                share = sweeper.infected_share(sweeper.sweep(u))
+                warn(f"an endemic state with a prevalence near {share:.2g} could not be computed. {MAY_BE_MORE}")
+                continue
+            if not any(self._is_same(state, other) for other in (self.disease_free, *states)):
+                states.append(state)
         return tuple(sorted(states, key=lambda state: state.profile.prevalence))
+
+    def _is_same(self, a: Equilibrium, b: Equilibrium) -> bool:
+        """Two states of the rough mesh may be refined into one."""
+        first, second = (state.sweeper.totals(state.swept, self.cells) for state in (a, b))
+        return np.allclose(first, second, rtol=_USELESS, atol=RTOL * first.sum())
 
     def meshes(self, rough: Sweeper, u: Array) -> Iterator[Sweeper]:
         """Ever finer meshes, graded for the forces with these amplitudes."""
