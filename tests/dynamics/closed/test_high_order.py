@@ -154,7 +154,7 @@ def test_a_ripple_that_long_panels_would_smooth_away_is_kept():
 def test_a_group_that_is_infected_between_two_nodes_is_not_lost():
     epidemic = km.MultiGroup(kernels.Exponential(0.2), [[1.5, 0], [0, 0]], [1, 1], [0.01, 0])
     system = km.RenewalSystem(kernels.Exponential(0.2), [[1.5, 0], [1e9, 0]], 1, [1, 1e-9], [0.01, 0])._system
-    mesh, moments = high_order._first_mesh(epidemic._system, 0.5, 100, 1e-6)
+    mesh, moments = next(high_order._first_meshes(epidemic._system, 0.5, 100, 1e-6))
     found = panels.solve(system, mesh, lambda kernel: moments.on(mesh, kernel), 1e-10, None)
     assert panels.uncounted(mesh, *found) == pytest.approx(1)
 

@@ -9,7 +9,8 @@ Invariant: every date is at the end of a panel.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -76,15 +77,14 @@ class _Moments:
 
 def on_panels(system: System, t_end: float, steps: int, rtol: float) -> tuple[Series, float] | None:
     """The series on an even grid of so many steps, and their estimated error; or None if this method does not suit."""
-    try:
-        with np.errstate(all="ignore"):  # an iteration that overflows never settles
-            return _converge(system, t_end / steps, steps, rtol)
-    except UnsuitedError:
-        return None
+    with suppress(UnsuitedError), np.errstate(all="ignore"):  # an iteration that overflows never settles
+        for mesh, moments in _first_meshes(system, t_end / steps, steps, rtol):
+            with suppress(UnsuitedError):
+                return _converge(system, mesh, moments, steps, rtol)
+    return None
 
 
-def _converge(system: System, step: float, steps: int, rtol: float) -> tuple[Series, float]:
-    mesh, moments = _first_mesh(system, step, steps, rtol)
+def _converge(system: System, mesh: Mesh, moments: _Moments, steps: int, rtol: float) -> tuple[Series, float]:
     tableau, y, previous = Richardson((2 * mesh.nodes,), distance), None, math.inf
     for remaining in reversed(range(_MOST_MESHES)):
         if y is not None:
@@ -98,7 +98,7 @@ def _converge(system: System, step: float, steps: int, rtol: float) -> tuple[Ser
         tableau.add(panels.read_off(system, mesh, on_cells, y, falls, steps))
         error = _MARGIN * max(tableau.change, missed) + _SWEEP_ALLOWANCE * rtol + _ROUNDING
         if error < math.inf:
-            error += _unseen(system, mesh, moments, tableau.best)
+            error += _unseen(system, mesh, moments, y, tableau.best)
             if error <= rtol:
                 series = {name: np.maximum(values, 0, out=values) for name, values in tableau.best.items()}
                 np.maximum.accumulate(series["hazard"], axis=1, out=series["hazard"])
@@ -114,24 +114,38 @@ def _halved(mesh: Mesh) -> Mesh:
     return replace(finer, panels=2 * mesh.panels, window=min(2 * mesh.window, _MOST_WINDOW_NODES // mesh.nodes))
 
 
-def _unseen(system: System, mesh: Mesh, moments: _Moments, series: Series) -> float:
-    """A bound, by the Cauchy-Schwarz inequality, on the response to what the panels miss of the first generation."""
-    kernels = _kernels(system)
+def _unseen(system: System, mesh: Mesh, moments: _Moments, y: Array, series: Series) -> float:
+    """A bound, by the Cauchy-Schwarz inequality, on the response to what the panels miss of the first generation.
+
+    That is the generation after the seed, and the one after each jump of the incidence `y`. Arrays are [stage, row].
+    """
+    kernels, edges = _kernels(system), panels.stage_edges(system, mesh)[:-1]
     norms = {id(kernel): math.sqrt(moments.residuals(mesh, kernel).sum()) for kernel in kernels}
-    seeds = np.array([c.amount * norms[id(c.initial)] for c in system.channels])
-    missed = system.susceptible * (system.mixing.max(axis=0) @ seeds)
-    if system.shedding.size:
-        missed = np.append(missed, system.shedding @ seeds[:-1])
-    if not missed.any():
+    if not any(norms.values()):
         return 0.0
+    # A jump adds the kernel's integral to a channel, and integration divides a ripple by its least frequency.
+    amounts = np.add.reduceat(panels.jumps(mesh, y), edges, axis=1).T * (mesh.length / (2 * mesh.nodes))
+    ripples = amounts * [norms[id(c.kernel)] for c in system.channels]
+    ripples[0] += [c.amount * norms[id(c.initial)] for c in system.channels]
+    left = system.susceptible * np.exp(-series["hazard"][:, np.array(edges) * mesh.stride // mesh.split].T)
+    later = np.maximum.accumulate(system.mixing[::-1])[::-1]  # a ripple may outlast its stage
+
+    def infected_by(channels: Array) -> Array:
+        return left * (later @ channels[:, :, None])[:, :, 0]
+
+    missed = infected_by(ripples)
+    if system.shedding.size:
+        missed = np.column_stack([missed, ripples[:, :-1] @ system.shedding])
     for kernel in kernels:  # seen from a node inside a panel, a kernel's start and its corners are inside panels too
         inside = moments.on(mesh, kernel).delayed(mesh.stride // 2).merged(mesh.stride, mesh.nodes)
         norms[id(kernel)] = max(norms[id(kernel)], math.sqrt(inside.residuals().sum()))
-    worst = 0.0
-    for name, channels in {"channels": system.channels, **system.observed}.items():
-        bounds, peaks = missed[: len(channels)] * [norms[id(c.kernel)] for c in channels], series[name].max(axis=1)
-        worst = max(worst, float(np.max(bounds / np.maximum(peaks, _LEAST_SCALE))))
-    return worst
+    bounds = {
+        name: missed[:, : len(channels)] * [norms[id(c.kernel)] for c in channels]
+        for name, channels in {"channels": system.channels, **system.observed}.items()
+    }
+    bounds["incidence"] = infected_by(bounds["channels"])
+    shares = (bound.sum(axis=0) / np.maximum(series[name].max(axis=1), _LEAST_SCALE) for name, bound in bounds.items())
+    return float(max(share.max() for share in shares))
 
 
 def _kernels(system: System) -> list[Kernel]:
@@ -150,8 +164,8 @@ def _require_affordable(system: System, mesh: Mesh, moments: _Moments) -> None:
         raise UnsuitedError
 
 
-def _first_mesh(system: System, step: float, steps: int, rtol: float) -> tuple[Mesh, _Moments]:
-    """Long panels of high degree if they resolve the kernels, and otherwise short ones that end at their corners."""
+def _first_meshes(system: System, step: float, steps: int, rtol: float) -> Iterator[tuple[Mesh, _Moments]]:
+    """Long panels of high degree if they resolve the kernels, and then short ones that end at their corners."""
     dated, kernels = _common_steps(system.dates, step), _kernels(system)
     if system.varies or dated is None or rtol < 2 * _ROUNDING:
         raise UnsuitedError
@@ -189,8 +203,9 @@ def _first_mesh(system: System, step: float, steps: int, rtol: float) -> tuple[M
         start = seed * max(rough, number * max(system.each(partial(unresolved, mesh), initial=True))) ** 2
         if rough <= _MOST_UNRESOLVED and start <= rtol * (_ROUGH_START if aligned not in (None, dated) else _HOPELESS):
             _require_affordable(system, _halved(mesh), moments)
-            return mesh, moments
-    raise UnsuitedError
+            yield mesh, moments
+            if aligned is None or aligned * mesh.split % mesh.stride == 0:
+                return
 
 
 def _common_steps(times: Iterable[float], step: float) -> int | None:

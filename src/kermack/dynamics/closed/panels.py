@@ -22,7 +22,7 @@ from kermack.dynamics.closed.system import Channel, System
 from kermack.kernels.base import Kernel
 from kermack.kernels.grid import samples
 from kermack.kernels.moments import Moments
-from kermack.quadrature.legendre import basis, convolved, restriction
+from kermack.quadrature.legendre import basis, convolved, legendre, restriction
 
 _MOST_SWEEPS = 120  # arbitrary: a window of the usual length needs about 20
 _ROUNDING = 1e-14  # of a group's largest incidence in a window: what a sweep may leave at any of its nodes
@@ -106,7 +106,7 @@ def _seeded(channels: Sequence[Channel], length: int, of: Callable[[Kernel], Arr
     return rows
 
 
-def _stage_edges(system: System, mesh: Mesh) -> list[int]:
+def stage_edges(system: System, mesh: Mesh) -> list[int]:
     """The first panel of each stage, and the end of the last."""
     return [0, *(round(date / mesh.length) for date in system.dates), mesh.panels]
 
@@ -139,7 +139,7 @@ def solve(system: System, mesh: Mesh, moments: MomentsOf, tolerance: float, gues
     for k in range(0, len(panel), n):
         falling[k : k + n, k : k + n] = -mesh.length * rule.integration.T
 
-    edges = _stage_edges(system, mesh)
+    edges = stage_edges(system, mesh)
     windows = [
         (mixing, start, min(start + mesh.window, end))
         for mixing, begin, end in zip(system.mixing, edges, edges[1:], strict=False)
@@ -193,6 +193,16 @@ def uncounted(mesh: Mesh, y: Array, falls: Array) -> float:
     return float(np.max(np.abs(cases - due) / (np.abs(due) + _FEWEST_CASES / _ROUNDING)))
 
 
+def jumps(mesh: Mesh, y: Array) -> Array:
+    """The size of each row's jump at the start of each panel, time 0 included, and a 0 for the end of the last."""
+    at_ends = legendre(np.array([0.0, 1.0]), mesh.nodes) @ basis(mesh.nodes).to_coefficients
+    ends = (y.reshape(-1, mesh.nodes) @ at_ends.T).reshape(len(y), -1, 2)
+    sizes = np.zeros((len(y), mesh.panels + 1))
+    sizes[:, :-1] = ends[:, :, 0]
+    sizes[:, 1:-1] -= ends[:, :-1, 1]
+    return np.abs(sizes)
+
+
 def read_off(system: System, mesh: Mesh, moments: MomentsOf, y: Array, falls: Array, steps: int) -> Series:
     """The series on the reported grid."""
     n, stride, cells = mesh.nodes, mesh.stride, mesh.panels * mesh.stride
@@ -231,7 +241,7 @@ def read_off(system: System, mesh: Mesh, moments: MomentsOf, y: Array, falls: Ar
 
     flows = convolve(system.channels, over_cells)
     flows += _seeded(system.channels, cells, lambda initial: moments(initial).against[:, 0])
-    rises, edges = np.empty((system.groups, cells)), [stride * edge for edge in _stage_edges(system, mesh)]
+    rises, edges = np.empty((system.groups, cells)), [stride * edge for edge in stage_edges(system, mesh)]
     for mixing, begin, end in zip(system.mixing, edges, edges[1:], strict=False):
         np.matmul(mixing, flows[:, begin:end], out=rises[:, begin:end])
     np.cumsum(rises, axis=1, out=rises)
