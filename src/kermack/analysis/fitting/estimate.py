@@ -21,6 +21,7 @@ _NO_EFFECT = 1e-2  # standard errors by which the means move over a parameter's 
 # differences. Below the second, the parameters are confounded if the bounds also hold them more than the data do.
 _SINGULAR, _COLLINEAR = 3e-4, 0.03
 _INVOLVED = 0.01  # a parameter's least part in such a direction; arbitrary
+_BENT = 1.5  # times less than the quadratic's rise; arbitrary
 _RIVAL = 3.84  # the 95% point of chi-squared
 _OVERDISPERSED, _BY_CHANCE = 2.0, 1e-3  # a ratio of variances, and its least p-value, that pass unremarked; arbitrary
 
@@ -46,6 +47,11 @@ class Estimate:
         """The inverse of Fisher's information in the cube. It is large, but finite, along what the data leave open."""
         information = self.slopes[:, free].T @ self.slopes[:, free]
         return np.linalg.inv(information + np.diag(_SINGULAR**2 * np.diag(information) + _NO_EFFECT**2))
+
+    def is_bent_at(self, point: Point) -> bool:
+        """Whether the loss there is far from the quadratic that the information gives, however wide the bounds are."""
+        expected = float(np.sum((self.slopes @ (point.u - self.best.u)) ** 2))
+        return expected > _BENT * (point.loss - self.best.loss)
 
     def check(self) -> None:
         """Refuse a fit under which a datum is impossible, or that rests on the error of the solver."""

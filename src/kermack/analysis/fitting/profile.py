@@ -128,8 +128,7 @@ class Profiles:
         spread = math.sqrt(gradient @ covariance @ gradient)
         if spread < _NARROW * abs(centre) or not spread:
             # It is flat here, but need not be so throughout the region.
-            ends = [limit.point.u for k in self.objective.free for limit in self.parameter_limits(k)]
-            spread = max(abs(value(u) - centre) for u in ends) / self.root
+            spread = max(abs(value(point.u) - centre) for point in self._extremes()) / self.root
             if not spread:
                 return (centre, centre), []
 
@@ -148,6 +147,10 @@ class Profiles:
             limits.append(limit)
         low, high = (value(limit.point.u) for limit in limits)
         return (low, high), self._notes(name, limits, (low, high))
+
+    def _extremes(self) -> list[Point]:
+        """Where each parameter has its limits. The interval of a measure must hold its values there."""
+        return [limit.point for k in self.objective.free for limit in self.parameter_limits(k)]
 
     def _sole_parameter(self, measure: Pull) -> int | None:
         """The only parameter on which a measure depends, if any. Its profile is then the measure's, and is surer."""
@@ -196,7 +199,7 @@ class Profiles:
             step, end = side * self.root * lag, side * _FARTHEST
             pulled = partial(path, stiffness)
             walk = partial(self._walk, pulled, step=step, end=end, tangent=tangent / lag, is_stuck=is_stuck)
-            limit = self._farthest(walk, pulled, start, reach)
+            limit = self._farthest(walk, pulled, start, reach, self._extremes)
             if limit.stop or self._rise(limit.point) > self.root - 10 * _CLOSE:
                 return limit
         return replace(limit, stop="the measure or the likelihood jumps there")
@@ -237,15 +240,23 @@ class Profiles:
         return math.sqrt(max(point.loss - self.best.loss, 0))
 
     def _farthest(
-        self, walk: Callable[[Limit], Limit], path: Path, start: Limit, reach: Callable[[Point], float]
+        self,
+        walk: Callable[[Limit], Limit],
+        path: Path,
+        start: Limit,
+        reach: Callable[[Point], float],
+        known: Callable[[], list[Point]] = list,
     ) -> Limit:
         """A walk follows one valley. Beyond a kink, or where the data say little, there may be others at its end."""
         limit, spreads = walk(start), np.sqrt(np.diag(self.estimate.covariance))
         guesses = [np.clip(limit.point.u + stop * step, 0, 1) for step in self.estimate.kinks for stop in _ACROSS]
-        if len(spreads) > 1 and (spreads.max() > _LOOSE or self.estimate.rivals or self.estimate.pinned):
+        is_loose = spreads.max() > _LOOSE or self.estimate.is_bent_at(limit.point)
+        if len(spreads) > 1 and (is_loose or self.estimate.rivals or self.estimate.pinned):
             reaches = np.clip(2 * self.root * spreads, _FIRST_STEP, 1)
             low, high = np.maximum(self.best.u - reaches, 0), np.minimum(self.best.u + reaches, 1)
             guesses += list(low + (high - low) * sobol(len(spreads), _OTHER_STARTS))
+        if limit.stop != _AT_BOUND:
+            guesses += [point.u for point in known() if reach(point) > reach(limit.point)]
         for guess in guesses:
             if limit.stop == _AT_BOUND:
                 break
