@@ -10,6 +10,7 @@ from kermack._errors import ConvergenceError, warn
 from kermack.quadrature.chebyshev import merge_edges
 from kermack.reproduction import cut_off, growth
 from kermack.reproduction.periodic.age_free import AgeFree, age_free
+from kermack.reproduction.periodic.chains import Chains
 from kermack.reproduction.periodic.result import Solution, warning_once
 from kermack.reproduction.periodic.seasons import Seasons
 from kermack.reproduction.periodic.solver import PeriodicSolver, RoundedError
@@ -21,9 +22,9 @@ _ROUGH_RTOL, _ROUGH_AT_WORST = 2e-7, 1e-6
 _ABOVE_ROUNDING = 4.0  # the tolerance of a second search, over the rounding that ended the first (arbitrary)
 
 
-def _solver(seasons: Seasons, rtol: float) -> tuple["partial[PeriodicSolver]", float]:
+def _solver(seasons: Seasons, chains: Chains, rtol: float) -> tuple["partial[PeriodicSolver]", float]:
     rtol, at_worst = (_ROUGH_RTOL, _ROUGH_AT_WORST) if seasons.is_rough and rtol == RTOL else (rtol, 0.0)
-    return partial(PeriodicSolver, seasons=seasons, at_worst=at_worst), rtol
+    return partial(PeriodicSolver, seasons=seasons, chains=chains, at_worst=at_worst), rtol
 
 
 def solve(seasons: Seasons, max_age: float, declared: Array, routes: tuple[str, ...], rtol: float) -> Solution:
@@ -32,7 +33,7 @@ def solve(seasons: Seasons, max_age: float, declared: Array, routes: tuple[str, 
         return AgeFree(seasons, [0.0] * len(seasons.averaged), 0.0).solve(routes, rtol)
     if max_age == math.inf and (totals := age_free(seasons, declared)):
         return totals.solve(routes, rtol)
-    make, rtol = _solver(seasons, rtol)
+    make, rtol = _solver(seasons, Chains(seasons, max_age, declared), rtol)
     if max_age < math.inf:
         solver = make(seasons.averaged, merge_edges(np.array([0, max_age]), declared), rtol)
         return solver.solution(solver.converge(routes), routes)
@@ -48,7 +49,7 @@ def growth_rate(seasons: Seasons, max_age: float, declared: Array, rtol: float) 
         return -math.inf
     if max_age == math.inf and (totals := age_free(seasons, declared)):
         return totals.growth_rate(rtol)
-    make, asked = _solver(seasons, rtol)
+    make, asked = _solver(seasons, Chains(seasons, max_age, declared), rtol)
     rtol = asked
     guesses: growth.Guesses = {}
     while True:  # it ends, since no RoundedError is raised above a tolerance of USELESS

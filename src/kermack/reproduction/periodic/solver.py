@@ -13,6 +13,7 @@ from kermack.numerics.perron import Root, irreducible_blocks, largest, reached_f
 from kermack.reproduction.collocation import Collocation, Mesh
 from kermack.reproduction.meshes import is_affordable
 from kermack.reproduction.periodic import cohorts
+from kermack.reproduction.periodic.chains import Chains
 from kermack.reproduction.periodic.fourier import Operator, Pair, fine_points
 from kermack.reproduction.periodic.modes import ModeCounts
 from kermack.reproduction.periodic.result import TIE, USELESS, Solution, at_pole, require_useful, tied
@@ -31,7 +32,8 @@ _AGE_LEVELS = 6  # meshes to try (arbitrary)
 _SHOWN = 1e-6  # the relative error of the number that a message gives as the reason for an unbounded one
 _NEAR_POLE = 2.0  # times rtol over the distance from the pole: the error that is returned with a warning (arbitrary)
 _IN_TROUGHS = 10.0  # times the eigenvalue's own error: likewise (arbitrary)
-_AT_POLE, _ROUGH_IDEA = 1e-6, 1e-3  # these only choose a message
+_AT_POLE, _ROUGH_IDEA, _NEAR = 1e-6, 1e-3, 1e-2  # these only choose a message
+_LIFT = 0.1  # of its mean, added to a factor to fill its troughs (arbitrary)
 _STEP = 2e-3  # in the logarithm of a rate: the differences below then err by about 1e-12, as does their rounding
 _DIFFERENCES = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}  # central, of fourth order
 
@@ -56,10 +58,17 @@ class PeriodicSolver(Solver):
     """
 
     def __init__(
-        self, processes: Sequence[Process], edges: Array, rtol: float, *, seasons: Seasons, at_worst: float
+        self,
+        processes: Sequence[Process],
+        edges: Array,
+        rtol: float,
+        *,
+        seasons: Seasons,
+        chains: Chains,
+        at_worst: float,
     ) -> None:
         super().__init__(processes, edges, rtol)
-        self.seasons, self.at_worst = seasons, max(rtol, at_worst)
+        self.seasons, self.chains, self.at_worst = seasons, chains, max(rtol, at_worst)
         self.counts = ModeCounts(seasons, rtol)
         self.by_cohort = any(isinstance(p, Transition) and p.name in seasons.varying for p in processes)
 
@@ -181,11 +190,14 @@ class PeriodicSolver(Solver):
         counted, mean = sampled.counted(routes), operator.mean
         feeding = np.flatnonzero(reached_from(mean.T, counted) & ~counted)
         blocks = [feeding[block] for block in _cycles(mean[np.ix_(feeding, feeding)])]
-        uncounted = largest(operator.part(block).number(np.ones(len(block), dtype=bool)).root for block in blocks)
+        alone = _amplitudes(sampled, self.chains.lasting(without=routes))
+        blocks = [block for block in blocks if alone[block].any()]
+        uncounted = largest(_uncounted(operator.part(block)) for block in blocks)
         if uncounted.value >= 1 or math.isinf(uncounted.error):
             return PeriodicEstimate(math.inf, uncounted, sampled, 0.0, operator=operator, parts=[])
         guess = near.value if near and 0 < near.value < math.inf and near.error < math.inf else 1.0
-        parts = [(k, operator.part(k).number(counted[k], guess)) for k in _cycles(mean) if counted[k].any()]
+        lasting = counted & _amplitudes(sampled, self.chains.lasting())
+        parts = [(k, operator.part(k).number(counted[k], guess)) for k in _cycles(mean) if lasting[k].any()]
         parts.sort(key=lambda part: -part[1].root.value)
         root: Root = largest(pair.root for _, pair in parts)
         return PeriodicEstimate(root.value, uncounted, sampled, root.error, operator=operator, parts=parts)
@@ -193,23 +205,32 @@ class PeriodicSolver(Solver):
     def _unsettled(self, last: Estimate | None, reached: float, in_time: float = math.inf) -> ConvergenceError:
         if last is not None and abs(last.uncounted.value - 1) < _AT_POLE and last.uncounted.error < math.inf:
             return at_pole()
-        if self.by_cohort:
-            cause = (
-                "Transitions that vary in time are costly where the ages span many periods or a factor jumps, and "
-                "out of reach if a rate of two ages is rough along a - s"
-            )
-        else:
-            cause = (
-                "The factors may be too sharp, or the cases may fall by too many orders of magnitude between seasons"
-            )
         state = "does not settle"
         if last is not None and reached < _ROUGH_IDEA and last.value < math.inf:
             state = f"is about {last.value:.6g}, but reached a relative error of only {reached:.1e}"
         elif in_time < 1:
             state += f" to better than {in_time:.1e}"
+        is_near = min(reached, in_time) < _NEAR
+        advice = " Try a looser rtol." if is_near or self.by_cohort else ""
         return ConvergenceError(
-            f"the periodic reproduction number {state}, with rtol={self.rtol:g}. {cause}. Try a looser rtol."
+            f"the periodic reproduction number {state}, with rtol={self.rtol:g}. {self._cause(is_near)}.{advice}"
         )
+
+    def _cause(self, is_near: bool) -> str:
+        if self.by_cohort:
+            return (
+                "Transitions that vary in time are costly where the ages span many periods or a factor jumps, and "
+                "out of reach if a rate of two ages is rough along a - s"
+            )
+        if not self.chains.gaps:
+            return "The factors may be too sharp, or the cases may fall by too many orders of magnitude between seasons"
+        name, gap = max(self.chains.gaps.items(), key=lambda item: item[1])
+        cause = (
+            f"The over_time of {name} is 0 for {100 * gap:.3g}% of the period, so the number rests on the "
+            "cases that infect from one season to the next. They may be too few, or the season too short, to resolve"
+        )
+        remedy = ". Give the factor a value out of season, or check max_age and the rates at the oldest ages"
+        return cause if is_near else cause + remedy
 
     def _responses(self, estimate: PeriodicEstimate, routes: Sequence[str]) -> dict[str, float]:
         """The elasticities, from the left and right vectors and the derivative of the operator."""
@@ -266,6 +287,25 @@ class PeriodicSolver(Solver):
 def _cycles(matrix: Array) -> list[Array]:
     """The irreducible blocks in which cases lead to cases."""
     return [block for block in irreducible_blocks(matrix) if matrix[np.ix_(block, block)].any()]
+
+
+def _uncounted(operator: Operator) -> Root:
+    """The number of routes that are not counted. If deep troughs hide it, a bound below 1 serves as well."""
+    every = np.ones(len(operator.factors), dtype=bool)
+    root = operator.number(every).root
+    if math.isinf(root.error):
+        bound = Operator(operator.causes, operator.factors + _LIFT).number(every).root
+        if bound.value + bound.error < 1:
+            return bound
+    return root
+
+
+def _amplitudes(sampled: Collocation, names: frozenset[str]) -> Array:
+    """The mask of those that belong to the named processes."""
+    chosen = np.zeros(sampled.size, dtype=bool)
+    for channel, span in zip(sampled.channels, sampled.spans, strict=True):
+        chosen[span] = channel.process.name in names
+    return chosen
 
 
 def _leading(estimate: PeriodicEstimate) -> tuple[Array, Pair]:
