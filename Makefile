@@ -3,7 +3,10 @@ BIN := .venv/bin
 
 DEMOS := $(filter-out %/problems.py,$(wildcard demos/*/*.py))
 
-.PHONY: demo demos test wheel bench
+# Many tests start a new Python, which without bytecode spends seconds on its imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo demos test lint wheel bench
 
 demo: .venv/.run
 	$(BIN)/kermack r0 hepatitis-b
@@ -12,11 +15,13 @@ demos: .venv/.run
 	@set -e; for script in $(DEMOS); do printf '\n== %s\n' $$script; $(BIN)/python $$script; done
 
 test: .venv/.dev
+	$(MAKE) -j 2 lint wheel
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
-	$(MAKE) wheel
 
 wheel: .venv/.dev
 	tests/check_wheel.sh $(BIN)/python
