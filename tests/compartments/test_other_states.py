@@ -65,3 +65,16 @@ def test_two_groups_with_the_same_r0():
     with pytest.warns(km.ModelWarning, match="may be incomplete"):
         (state,) = ageless("SIsi", "Ii", processes).equilibria().all_endemic
     assert [state.share("I"), state.share("i")] == pytest.approx([0.5 - LEAVING / 5] * 2, rel=1e-8)
+
+
+def test_a_state_that_superinfection_can_invade_is_left_out():
+    processes = [
+        km.Infection("S", "I", by="I", contacts=4 * LEAVING),
+        km.Infection("S", "J", by="J", contacts=1),
+        km.Infection("I", "J", by="J", contacts=2),
+        km.Transition("I", "S", 1),
+        km.Transition("J", "S", 1),
+    ]
+    (state,) = ageless("SIJ", "IJ", processes).equilibria().all_endemic
+    shares = np.linalg.solve([[1, 1, 1], [4 * LEAVING, 0, -2], [1, 2, 0]], [1, LEAVING, LEAVING])
+    assert [state.share(name) for name in "SIJ"] == pytest.approx(shares, rel=1e-8)

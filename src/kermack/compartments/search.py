@@ -118,11 +118,13 @@ class _Search:
         return self._solve(y)
 
     def add(self, point: Point) -> bool:
-        """Keep the state, if it is a new one in which no number of people is negative."""
+        """Keep the state, if it is a new one in which no number of people is negative, and nothing can invade."""
         branch = self.branch
         is_possible = np.all(point.y[:-1][~branch.infects] > -_ROUNDING)
         is_possible &= np.all(branch.amplitudes(point.y)[branch.is_chance] < 1 + _ROUNDING)
         if not is_possible or branch.hazard(point.y) < _LEAST_HAZARD or self._is_known(point.y, _SAME):
+            return False
+        if self._can_be_invaded(point):
             return False
         self.states.append(point.y)
         self.signs += int(np.linalg.slogdet(-branch.linearised(point.y, point.infected)[1][:, :-1])[0])
@@ -140,6 +142,16 @@ class _Search:
                     continue
                 if point is not None and not self.add(point):
                     return
+
+    def _can_be_invaded(self, point: Point) -> bool:
+        """The seeds rule that out, but not for a strain that spreads by taking over the cases of another."""
+        branch, u = self.branch, self.branch.amplitudes(point.y)
+        sizes = np.abs(u[branch.active]) / branch.caps
+        absent = np.flatnonzero(branch.active)[sizes < _ROUNDING * sizes[branch.infects].max()]
+        if not absent.size:
+            return False
+        jacobian = branch.sweeper.jacobian(branch.sweeper.sweep(u, point.infected))
+        return bool(np.linalg.eigvals(jacobian[np.ix_(absent, absent)]).real.max() > 1 + _ROUNDING)
 
     def _solve(self, y: Array) -> Point | None:
         sweeper = self.branch.sweeper
