@@ -70,6 +70,31 @@ def known_dates(factor: Factor | None, start: float = 0.0, end: float | None = N
 
 
 @dataclass(frozen=True, eq=False)
+class TimeTable:
+    """Values at some times, joined by straight lines or held as steps. The last holds for ever."""
+
+    times: Array
+    values: Array
+    steps: bool
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        return tuple(self.times.tolist())
+
+    def __call__(self, time: ArrayLike) -> Any:
+        times = np.asarray(time, dtype=float)
+        # Neither 0 nor the first value is a safe guess: one suits a coverage, and the other births.
+        if np.any(times < self.times[0]):
+            raise ModelError(
+                f"a table of times begins at {self.times[0]:g}, so it has no value at time {times.min():g}: "
+                "add an earlier row, or begin later with t_start"
+            )
+        if self.steps:
+            return self.values[np.searchsorted(self.times, times, side="right") - 1]
+        return np.interp(times, self.times, self.values)
+
+
+@dataclass(frozen=True, eq=False)
 class Repeated:
     """A factor that is read on [0, period) and repeated."""
 
@@ -99,10 +124,17 @@ def periodic(name: str, factor: Any, period: float) -> Factor:
     repeated = Repeated(name, factor, check.positive("period", period))
     times = repeated.period * _PHASES
     size = repeated(times).max()
-    if isinstance(factor, Steps):  # they need give one period only, but any more must agree with it
+    if isinstance(factor, TimeTable) and not factor.steps and factor.times[-1] < period and np.ptp(factor.values):
+        raise ModelError(
+            f"the table of {name} ends at time {factor.times[-1]:g}, before the period does. "
+            f"Add a row at time {period:g} to join it to, or set steps = true"
+        )
+    if isinstance(factor, Steps | TimeTable):  # they need give one period only, but any more must agree with it
         dates = known_dates(factor)
         times = np.concatenate([(dates[:-1] + dates[1:]) / 2, dates[0] + np.ptp(dates) * _PHASES])
-        if dates[-1] > period and factor.edges[-1] == math.inf:
+        if isinstance(factor, TimeTable):
+            times = np.append(times, dates[-1] if factor.steps or dates[-1] > period else [])
+        elif dates[-1] > period and factor.edges[-1] == math.inf:
             times = np.append(times, dates[-1] + period * _PHASES)
         times = np.sort(times)
     else:

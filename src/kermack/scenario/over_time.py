@@ -1,15 +1,14 @@
 """The ways in which a scenario can write a factor of calendar time, for any key that takes one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kermack import _checks as check
 from kermack._checks import Array
 from kermack._errors import ModelError, choice
+from kermack.core.over_time import TimeTable
 from kermack.kernels.steps import Steps
 from kermack.scenario.scope import TIME, Convert, Scope, flag, number, numbers, text
 from kermack.scenario.values import STEPS, form_of
@@ -20,31 +19,6 @@ _FORMS: dict[str, dict[str, Convert]] = {
     "times": {"times": numbers, "values": numbers, "steps": flag},
     "edges": STEPS,
 }
-
-
-@dataclass(frozen=True, eq=False)
-class TimeTable:
-    """Values at some times, joined by straight lines or held as steps. The last holds for ever."""
-
-    times: Array
-    values: Array
-    steps: bool
-
-    @property
-    def breakpoints(self) -> tuple[float, ...]:
-        return tuple(self.times.tolist())
-
-    def __call__(self, time: ArrayLike) -> Any:
-        times = np.asarray(time, dtype=float)
-        # Neither 0 nor the first value is a safe guess: one suits a coverage, and the other births.
-        if np.any(times < self.times[0]):
-            raise ModelError(
-                f"a table of times begins at {self.times[0]:g}, so it has no value at time {times.min():g}: "
-                "add an earlier row, or begin later with t_start"
-            )
-        if self.steps:
-            return self.values[np.searchsorted(self.times, times, side="right") - 1]
-        return np.interp(times, self.times, self.values)
 
 
 def time_factor(scope: Scope, given: Any) -> Any:
