@@ -54,7 +54,8 @@ def refit_contacts(
     Args:
         model: One whose rates do not change in time.
         force: The observed force: a function of age, `Steps`, its mean in each class, or a fit of it. The result has
-            that mean in each class, susceptibility included.
+            that mean in each class, susceptibility included. The means of a fit begin at its `maternal` age; it is
+            for the model to protect those who are younger.
         edges: The class limits, from 0. By default those of `force`, or else of the `Infection`. The rates of the
             top class run on to `max_age`.
         pattern: As for `contacts_from_force`. It is a pattern of rates between two people. For `contacts=`, column j
@@ -72,11 +73,16 @@ def refit_contacts(
     if not isinstance(model, CompartmentModel):
         raise ModelError(f"model must be a CompartmentModel, not {model!r:.200}")
     model.require_steady("a refit")
-    force = force_of(force)
+    force, maternal = force_of(force), getattr(force, "maternal", 0)
     main, sharing = _chosen(model, process)
     limits = _classes(model, main, force, edges)
-    lived = np.minimum(limits, model.max_age)
-    observed = _means("the force of infection", force, lived if callable(force) else limits)
+    if maternal >= min(limits[1], model.max_age):
+        raise ModelError(
+            f"the fit has no force at ages 0 to {limits[1]:g}, as maternal antibody lasts until {maternal:g}: "
+            "give edges= that join that class to the next"
+        )
+    exposed = np.clip(limits, maternal, model.max_age)
+    observed = _means("the force of infection", force, exposed if callable(force) else limits)
     if not observed.any():
         raise ModelError("the force of infection is 0 at every age, which any rates below the threshold explain")
 
@@ -84,7 +90,7 @@ def refit_contacts(
     strengths = {p.name: rate * weight * constant(p.over_time) for p, (rate, weight) in sharing.items()}
     seen = [main] if process else [p for p in sharing if p.source == main.source and model.infects(p)]
     felt = np.sum(
-        [strengths[p.name] * _means(f"the susceptibility of {p.name}", p.susceptibility, lived) for p in seen], axis=0
+        [strengths[p.name] * _means(f"the susceptibility of {p.name}", p.susceptibility, exposed) for p in seen], axis=0
     )
     if np.any((felt == 0) & (observed > 0)):
         i = np.argmax((felt == 0) & (observed > 0))
@@ -100,7 +106,7 @@ def refit_contacts(
     if not infectious.any():
         raise ModelError(f"this force leaves nobody in {', '.join(main.by)}, so no rates of {main.name} explain it")
     fitted = _with_rates(model, sharing, whole, rates_in_pattern(pattern, limits, common, infectious), living)
-    _verify(fitted, process, lived, observed)
+    _verify(fitted, process, exposed, observed)
     return fitted
 
 
