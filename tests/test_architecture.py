@@ -62,6 +62,7 @@ def test_heavy_libraries_load_only_when_needed():
     assert not loaded_by("km.load_scenario('hepatitis-b').model.reproduction_number()") & heavy
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     # A file where each cache folder would go stops even root, whom permissions do not.
     shutil.copytree(SOURCE, tmp_path / "kermack", ignore=shutil.ignore_patterns("__pycache__"))

@@ -69,6 +69,7 @@ def test_a_change_of_contacts_on_or_between_nodes(date):
     assert expectation(sir(changes={date: 0.3}), blank(30), rtol=1e-9) == close(exact)
 
 
+@pytest.mark.slow
 def test_seasons_and_vaccination():
     def factor(t):
         return 1 + 0.3 * np.sin(t)

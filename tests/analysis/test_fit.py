@@ -50,6 +50,7 @@ def counts():
     return km.Counts(np.round(-np.diff(run.y[0]) / 4), dates=np.datetime64("2020-01-06") + 7 * np.arange(18))
 
 
+@pytest.mark.slow
 def test_a_reporting_share_and_draws_for_a_sweep(counts):
     bounds, fixed = {"r0": (0.5, 20), "infected": (0.01, 1e4)}, {"population": 1e6}
     found = km.fit(sir, counts, bounds, reporting=(0.01, 1), fixed=fixed)
@@ -66,6 +67,7 @@ def test_a_reporting_share_and_draws_for_a_sweep(counts):
     assert table["expected"].to_numpy() == pytest.approx(counts.values, abs=1)
 
 
+@pytest.mark.slow
 def test_population_and_reporting_cannot_be_told_apart(counts):
     bounds = {"r0": (1, 5), "infected": (0.1, 1e4), "population": (1e5, 1e8), "reporting": (0.01, 1)}
     with pytest.warns(km.ModelWarning, match="cannot tell infected, population and reporting apart"):

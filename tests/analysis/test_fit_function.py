@@ -200,6 +200,10 @@ def test_failures_that_end_the_fit():
         fitted(lambda m: m * T, {"m": (1, 9)})
     with pytest.raises(KeyError):
         fitted(lambda m: {}[m], {"m": (1, 9)})
+
+
+@pytest.mark.slow
+def test_a_model_that_is_noise_is_refused():
     rng = np.random.default_rng(0)
     with pytest.raises(km.ConvergenceError):
         fitted(lambda m: m * rng.uniform(0.5, 1.5, 8), {"m": (1, 9)})

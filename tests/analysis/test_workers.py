@@ -109,6 +109,7 @@ def test_what_cannot_be_pickled_or_unpickled_fails_its_rows(client):
         values(lambda x: x, {"x": [threading.Lock()]}, client=client)
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_worker_fails_alone(client):
     with pytest.warns(km.ModelWarning, match="1 of 40 points lack.*worker died"):
         found = values(lambda x: os._exit(1) if x == 7 else x, {"x": range(40)}, client=client)

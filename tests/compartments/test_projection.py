@@ -188,6 +188,7 @@ def test_a_run_resumed_from_one_of_its_states_goes_on_as_before(catch_up, t):
         assert resumed.share(name)[-1] == pytest.approx(catch_up.at(25).share(name), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_age_free_model_still_knows_the_ages_of_its_people():
     processes = [
         km.Infection("S", "I", "I", rate=1e-9),

@@ -193,6 +193,7 @@ def test_a_run_leaves_the_lower_endemic_state_at_the_rate_of_its_root(make):
     assert math.log(late / early) / np.diff(times)[0] == pytest.approx(root.real, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_kernel_with_a_kink_has_the_growth_rate_of_the_linear_model():
     model = smooth_model(lambda a, s: 1.5 * np.exp(-np.abs(a - s) / 4))
     assert model.stability("disease-free").roots[0] == pytest.approx(model.growth_rate(), rel=1e-8)

@@ -10,6 +10,7 @@ from compartment_models import hepatitis, leaky_vaccine, measles, seirs
 from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from slow import slow_after
 
 import kermack as km
 
@@ -171,7 +172,7 @@ def random_model(seed):
     return model, r0, edges, exerted
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", slow_after(4, range(15)))
 def test_a_state_reproduces_itself_under_an_ode_solver(seed):
     model, r0, edges, exerted = random_model(seed)
     assert model.reproduction_number() == approx(r0, rel=1e-9)

@@ -68,6 +68,7 @@ class Triangle(k.Kernel):
 @pytest.mark.parametrize(
     "kernel", [*KERNELS, 3 * k.Gamma(2, 3) + k.Dirac(), Triangle()], ids=lambda x: type(x).__name__
 )
+@pytest.mark.slow
 def test_survival_is_the_share_of_mass_beyond_an_age(kernel):
     t = np.geomspace(1e-3, 1e3, 200)
     assert kernel.survival(t) == approx(1 - kernel.cumulative(t) / kernel.integral, abs=1e-13)

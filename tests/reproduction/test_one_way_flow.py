@@ -8,6 +8,7 @@ from age_models import assert_is_root, single
 from pytest import approx
 from scipy.optimize import brentq
 from scipy.stats import norm
+from slow import slow_after
 
 import kermack as km
 
@@ -88,7 +89,7 @@ def random_mixing(seed):
     return rate * removal / width * rng.uniform(0.5, 3), width, removal
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", slow_after(15, range(40)))
 def test_the_error_holds_for_random_mixing(seed):
     rate, width, removal = random_mixing(seed)
     result = by_classes(rate, width, removal).next_generation()

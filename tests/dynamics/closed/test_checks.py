@@ -74,6 +74,7 @@ def test_a_wrong_final_size_is_caught(monkeypatch, factor, infected, message):
         sir(infected=infected).final_size()
 
 
+@pytest.mark.slow
 def test_wrong_weights_are_caught_though_every_grid_agrees(monkeypatch):
     weights = schemes.ProductTrapezoid.weights
     monkeypatch.setattr(schemes.ProductTrapezoid, "weights", lambda *arguments: 1.001 * weights(*arguments))

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
+from slow import slow_after
 
 import kermack as km
 from kermack import kernels
@@ -56,7 +57,7 @@ def season(t):
     return 1 + 0.2 * np.cos(t)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", slow_after(1, range(4)))
 def test_random_groups_match_their_ode(seed):
     rng = np.random.default_rng(seed)
     d = rng.integers(2, 5)
@@ -148,6 +149,7 @@ def test_every_closed_model_takes_the_same_course():
         assert (np.sum(final.susceptible), np.sum(final.vaccinated)) == (0, approx(0.999 - cases, rel=3e-8))
 
 
+@pytest.mark.slow
 def test_constant_factors_give_the_steady_answers():
     steady = sir(2.0)
     for factor in (0.8, lambda t: 0.8, km.Steps([0, math.inf], [0.8])):
@@ -162,7 +164,7 @@ def test_constant_factors_give_the_steady_answers():
 
 @pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 @pytest.mark.parametrize(("method", "order"), SCHEMES)
-@pytest.mark.parametrize("step", [0.05, 0.7, 6])
+@pytest.mark.parametrize("step", slow_after(2, [6, 0.7, 0.05]))
 def test_schemes_stay_positive_conserve_people_and_end_at_their_final_size(method, order, step):
     model = pair(over_time=lambda t: 3 + 3 * np.cos(t) * np.exp(-t / 9), vaccination={"old": km.Steps([1, 4.4], [2])})
     run, final = model.simulate(400, step, method, order), model.final_size(step, method, order)

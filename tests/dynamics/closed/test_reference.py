@@ -158,6 +158,7 @@ def test_asymptomatic_paths_add_up():
         lambda t: np.exp(-t / 10) / np.sqrt(10 * np.pi * t),
     ],
 )
+@pytest.mark.slow
 def test_a_density_that_is_infinite_at_zero(kernel):
     """S is a reference value. The growth rates are the closed form (R0^2 - 1) / 10."""
     run = awkward(kernel).simulate(15)
