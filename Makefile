@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MARKED := not slow
 
 DEMOS := $(filter-out %/problems.py,$(wildcard demos/*/*.py))
 
 # Many tests start a new Python, which without bytecode spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demos test lint wheel bench
+.PHONY: demo demos test test-all lint wheel bench
 
 demo: .venv/.run
 	$(BIN)/kermack r0 hepatitis-b
@@ -16,7 +17,10 @@ demos: .venv/.run
 
 test: .venv/.dev
 	$(MAKE) -j 2 lint wheel
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "$(MARKED)"
+
+test-all:
+	$(MAKE) test MARKED=
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -37,7 +41,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --disable-pip-version-check -e ".[dev]"
+	$(BIN)/pip install -q --disable-pip-version-check --no-compile -e ".[dev]"
 	touch $@ .venv/.run
 
 .venv/.bench: .venv/.dev

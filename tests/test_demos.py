@@ -27,7 +27,11 @@ def run(tmp_path, capsys, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(path, marks=pytest.mark.slow if path.stem == "programme" else ()) for path in SCRIPTS],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
 def test_each_prints_a_table_and_saves_a_figure(run, script):
     out = run(script)
     assert len(re.findall(r"^  .*\d", out, re.M)) >= 2
