@@ -97,7 +97,7 @@ def fit(
         [*heading, "", *fits.estimates(fitted, values, limits, level, notes)],
         method,
         fits.results(fitted, values, limits, notes),
-        partial(_frame, fitted, spacing),
+        partial(_frame, fitted, spacing, level),
         [partial(fits.draw, fitted, spacing, scenario.time_unit)],
         files=files,
         inputs={"files": scenario.inputs["files"] | hashes},
@@ -186,9 +186,9 @@ def _interval(fitted: "km.Fit", name: str, level: float) -> tuple[float, float]:
         raise ConvergenceError(f"{str(error).rstrip('.')}. --no-intervals gives the estimates alone") from None
 
 
-def _frame(fitted: "km.Fit", spacing: float | None) -> Any:
+def _frame(fitted: "km.Fit", spacing: float | None, level: float) -> Any:
     """With the time at which each count ends in the model's unit."""
-    table, data = fitted.to_frame(), fitted.data
+    table, data = fitted.to_frame(level), fitted.data
     if spacing and isinstance(data, km.Counts):
         table["time"] = spacing * np.repeat(np.arange(1, len(data) + 1), data.values[0].size)
     return table

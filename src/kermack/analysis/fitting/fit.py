@@ -103,7 +103,7 @@ def fit(
     predict = _Predictor(model_at, passed, options | {"sensitivity": sensitivity, "specificity": specificity})
     return fit_function(
         predict, data, ranges, noise=noise, fixed=held, start=start, points=points, progress=progress,
-        build=predict.build, scales=scales, passed=passed,
+        build=predict.build, scales=scales, passed=passed, test=(sensitivity, specificity),
     )  # fmt: skip
 
 
@@ -133,6 +133,7 @@ def fit_function(
     build: Callable[[dict[str, Any]], Any] | None = None,
     scales: bool = False,
     passed: Collection[str] | None = None,
+    test: tuple[float, float] = (1, 1),
 ) -> Fit:
     """Fit `predict(parameters, data, rtol)`, which gives the mean of each count or the chance of each test.
 
@@ -140,6 +141,7 @@ def fit_function(
         build: Makes the fit's `model` from the parameters. Intervals of functions are those of functions of it.
         scales: Whether the parameter "reporting" multiplies the means, in place of going to `predict`.
         passed: The parameters that draws hold; by default all.
+        test: The sensitivity and the specificity that `predict` applies. They limit the band.
     """
     likelihood, noise = _likelihood(data, noise)
     ranges = {name: _range(name, pair) for name, pair in _mapping("bounds", bounds).items()}
@@ -183,6 +185,7 @@ def fit_function(
         _build=build,
         _passed=(*ranges, *held) if passed is None else tuple(passed),
         _progress=show,
+        _test=test,
     )
 
 

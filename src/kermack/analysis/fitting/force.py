@@ -127,7 +127,7 @@ def fit_force(
     predict = _Catalytic(build, maternal, test, oldest)
     start = {name: value for name, value in start.items() if name not in given}
     with collecting() as warned:
-        found = fit_function(predict, sera, ranges | given, start=start, progress=progress, build=build)
+        found = fit_function(predict, sera, ranges | given, start=start, progress=progress, build=build, test=test)
 
     unbounded = () if edges is None else tuple(name for name in ranges if name not in given)
     if edges is None:

@@ -56,6 +56,7 @@ class Fit:
     _build: Callable[[dict[str, Any]], Any] | None
     _passed: tuple[str, ...]  # the parameters that `model_at` takes
     _progress: bool | None
+    _test: tuple[float, float]  # the sensitivity and the specificity
     _intervals: dict[tuple[Any, float], Interval] = field(default_factory=dict)
     _by_level: dict[float, Profiles] = field(default_factory=dict)
 
@@ -121,6 +122,7 @@ class Fit:
     def band(self, level: float = 0.95, ages: Any = None) -> tuple[Array, Array]:
         """Pointwise limits of `curve(ages)`: by the delta method, or from the profile of a lone or bounded parameter.
 
+        Where a survey says little, they also hold the curves at the limits of each parameter.
         They show the uncertainty of the curve. The data scatter more widely.
         """
         problem, level, curve = self._problem, _level(level), self.curve(ages)
@@ -131,7 +133,7 @@ class Fit:
             return means if isinstance(means, Failure) else means.ravel()
 
         with self._profiles(level, "finding the band") as profiles:
-            low, high = band(profiles, curve_at, curve.ravel())
+            low, high = band(profiles, curve_at, curve.ravel(), self._test)
         return low.reshape(curve.shape), high.reshape(curve.shape)
 
     def draws(self, n: int, seed: int = 0, *, every: bool = False) -> "pd.DataFrame":
@@ -155,11 +157,11 @@ class Fit:
             table[name] = pd.Series([value] * n)
         return table if every else table[[name for name in table if name in self._passed]]
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each datum: what was `observed`, what is `expected`, and the `low` and `high` of the 95% band."""
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each datum: what was `observed`, what is `expected`, and the `low` and `high` of the band."""
         import pandas as pd
 
-        data, (low, high) = self.data, self.band()
+        data, (low, high) = self.data, self.band(level)
         if isinstance(data, Serology):
             table = data.to_frame().rename(columns={"prevalence": "observed"})
         else:
