@@ -2,11 +2,13 @@
 
 The delta method fails for a parameter on a bound. Such a parameter, and a lone one, go to their profile limits instead.
 For serology, the band also holds the curves at the parameters' limits if their likelihood is skewed or the odds are
-very uncertain. The delta method is too narrow there, as where nearly all are positive.
+very uncertain. The delta method is too narrow there, as where nearly all are positive. If the data leave a
+parameter open, it holds the curve that gives the oldest their least chance too.
 
 Invariant: the band holds the curve, and stays among the values that a mean can have.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,12 +17,14 @@ from scipy.special import expit, logit
 from kermack._checks import Array
 from kermack._errors import ConvergenceError
 from kermack.analysis.fitting.likelihood import Binomial
-from kermack.analysis.fitting.objective import Failure, differences
-from kermack.analysis.fitting.profile import Profiles
+from kermack.analysis.fitting.objective import FINE, Failure, differences
+from kermack.analysis.fitting.profile import Limit, Profiles
+from kermack.core.data import Serology
 
 _MOST_SPREAD = 3.0  # e-folds: a larger one belongs to a mean near 0, whose logarithm is far from linear; arbitrary
 _LINEAR = 1.0  # e-folds of the odds, within which the delta method serves; arbitrary
 _SKEWED = 1.5  # times more or less than the quadratic's rise; arbitrary
+_LEAST_SPREAD = 1e-4  # of a chance: a finer scale would only lengthen the way to its limit; arbitrary
 _STOPS = (1 / 3, 2 / 3, 1)  # on the way to a limit, since a curve may turn before it; arbitrary
 
 
@@ -54,10 +58,14 @@ def band(
             left = profiles.root**2 - max(limit.point.loss - best.loss, 0)
             if is_chance and limit.stop and left > 0 and not isinstance(there := curve_at(limit.point.u), Failure):
                 curves += around(limit.point.u, there, left**0.5)
+    is_open = bool(is_profiled.any())
     for k in free if is_chance else ():
         places, is_skewed = _limits(profiles, int(k))
+        is_open |= any(u[k] in (0, 1) for u in places)
         others = (curve_at(u) for u in places)
         curves += [np.where(is_skewed | is_wide, other, curve) for other in others if not isinstance(other, Failure)]
+    if is_open and len(space.names) > 1 and (place := _fewest_positive(profiles)) is not None:
+        curves += [] if isinstance(fewest := curve_at(place), Failure) else [fewest]
     bounded = np.clip(curves, 1 - test[1], test[0]) if is_chance else np.maximum(curves, 0)
     return bounded.min(axis=0), bounded.max(axis=0)
 
@@ -74,3 +82,28 @@ def _limits(profiles: Profiles, k: int) -> tuple[list[Array], bool]:
         return [limit.point.u for limit in profiles.parameter_limits(k)], True
     except ConvergenceError:  # a fit without intervals still has a band
         return [], True
+
+
+def _fewest_positive(profiles: Profiles) -> Array | None:
+    """Where the oldest in a survey have their least chance. It can need several parameters to be low at once."""
+    problem = profiles.objective.problem
+    if not isinstance(problem.data, Serology):
+        return None
+    row = int(problem.data.age.argmax())
+
+    def chance(u: Array) -> float:
+        means = problem.means(u, FINE)
+        return math.inf if isinstance(means, Failure) else float(means[row])
+
+    def standardised(u: Array) -> float | Failure:
+        means = problem.means(u, FINE)
+        return means if isinstance(means, Failure) else (float(means[row]) - centre) / spread
+
+    try:
+        # The chance may be flat at the estimate, so the way out starts at a parameter's limit.
+        start, centre = min(profiles.extremes(), key=lambda point: chance(point.u)), chance(profiles.best.u)
+        spread = max((centre - chance(start.u)) / profiles.root, _LEAST_SPREAD)
+        limit = Limit((chance(start.u) - centre) / spread, start)
+        return profiles.pulled(standardised, limit, -1, np.zeros(len(start.u))).point.u
+    except ConvergenceError:
+        return None

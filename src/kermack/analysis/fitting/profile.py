@@ -128,7 +128,7 @@ class Profiles:
         spread = math.sqrt(gradient @ covariance @ gradient)
         if spread < _NARROW * abs(centre) or not spread:
             # It is flat here, but need not be so throughout the region.
-            spread = max(abs(value(point.u) - centre) for point in self._extremes()) / self.root
+            spread = max(abs(value(point.u) - centre) for point in self.extremes()) / self.root
             if not spread:
                 return (centre, centre), []
 
@@ -140,7 +140,7 @@ class Profiles:
         for side in (-1, 1):
             peak = max(self.peaks, key=lambda point: side * value(point.u))
             start = Limit((value(peak.u) - centre) / spread, peak)
-            limit = self._pulled(standardised, start, side, covariance @ gradient / spread)
+            limit = self.pulled(standardised, start, side, covariance @ gradient / spread)
             is_near = abs(value(limit.point.u) - centre) < _FARTHEST / 10 * spread
             if limit.stop == _AT_BOUND and is_near and not self.estimate.on_bounds(limit.point):
                 limit = replace(limit, stop="")  # the measure itself turns there
@@ -148,7 +148,7 @@ class Profiles:
         low, high = (value(limit.point.u) for limit in limits)
         return (low, high), self._notes(name, limits, (low, high))
 
-    def _extremes(self) -> list[Point]:
+    def extremes(self) -> list[Point]:
         """Where each parameter has its limits. The interval of a measure must hold its values there."""
         return [limit.point for k in self.objective.free for limit in self.parameter_limits(k)]
 
@@ -176,7 +176,7 @@ class Profiles:
                 return k if all(is_moved_only_by(k, u) for u in ends) else None
         return None
 
-    def _pulled(self, measure: Pull, start: Limit, side: int, tangent: Array) -> Limit:
+    def pulled(self, measure: Pull, start: Limit, side: int, tangent: Array) -> Limit:
         """One limit of a measure that is in standard errors from its estimate."""
 
         def path(stiffness: float, t: float, guess: Array) -> Point:
@@ -199,7 +199,7 @@ class Profiles:
             step, end = side * self.root * lag, side * _FARTHEST
             pulled = partial(path, stiffness)
             walk = partial(self._walk, pulled, step=step, end=end, tangent=tangent / lag, is_stuck=is_stuck)
-            limit = self._farthest(walk, pulled, start, reach, self._extremes)
+            limit = self._farthest(walk, pulled, start, reach, self.extremes)
             if limit.stop or self._rise(limit.point) > self.root - 10 * _CLOSE:
                 return limit
         return replace(limit, stop="the measure or the likelihood jumps there")
