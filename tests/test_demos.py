@@ -6,6 +6,7 @@ import pytest
 from manual import ROOT
 
 SCRIPTS = [path for path in sorted((ROOT / "demos").glob("*/*.py")) if path.name != "problems.py"]
+QUICK = {"birth_dose", "drivers", "final_sizes", "positivity", "stability_boundary"}
 
 FINDINGS = {
     "refit": r"Edmunds' +with carriers +0.1117 ",  # the mean of the observed cubic over ages 0 to 3
@@ -29,7 +30,7 @@ def run(tmp_path, capsys, monkeypatch):
 
 @pytest.mark.parametrize(
     "script",
-    [pytest.param(path, marks=pytest.mark.slow if path.stem == "programme" else ()) for path in SCRIPTS],
+    [pytest.param(path, marks=() if path.stem in QUICK else pytest.mark.slow) for path in SCRIPTS],
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_each_prints_a_table_and_saves_a_figure(run, script):

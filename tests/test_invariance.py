@@ -82,6 +82,7 @@ def outbreak(seed, unit=1.0, scale=1.0, order=(0, 1, 2)):
 @pytest.mark.parametrize(
     "change", [{"unit": 1 / 365}, {"unit": 86400.0}, {"scale": 1e-9}, {"scale": 1e9}, {"order": (2, 0, 1)}], ids=str
 )
+@pytest.mark.slow
 def test_an_outbreak_does_not_depend_on_units_or_order(seed, change):
     for ours, theirs, tolerance in zip(outbreak(seed, **change), outbreak(seed), (1e-10, 2e-6), strict=True):
         assert ours == approx(theirs, rel=tolerance, abs=0)

@@ -66,6 +66,7 @@ def test_the_guide_with_its_real_files(data, capsys, tmp_path, monkeypatch):
     follow(GUIDE, capsys)
 
 
+@pytest.mark.slow
 def test_the_guide_with_other_files(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("contacts.csv").write_text("0-19,20-39,40-64,65+\n8,3,2,1\n3,7,4,1\n2,4,6,1\n1,1,1,2\n")

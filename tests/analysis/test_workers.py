@@ -63,6 +63,7 @@ def values(model_at, vary, **options):
     return km.sweep(model_at, vary, float, **options).to_frame()["value"].tolist()
 
 
+@pytest.mark.slow
 def test_a_second_sweep_sees_new_code_and_a_new_folder(load, tmp_path, monkeypatch):
     for offset, factor in [(0, 2), (100, 3)]:
         folder = tmp_path / str(factor)

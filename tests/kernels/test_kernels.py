@@ -48,6 +48,7 @@ def integral(kernel, weight, upto=3000.0):
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.slow
 def test_integrals_agree_with_adaptive_quadrature(kernel):
     assert kernel.integral == approx(integral(kernel, lambda t: 1), rel=1e-8)
     assert kernel.mean * kernel.integral == approx(integral(kernel, lambda t: t), rel=1e-8)

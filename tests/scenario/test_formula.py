@@ -89,6 +89,7 @@ TOKENS = [
 
 @settings(max_examples=300)
 @given(st.lists(st.sampled_from(TOKENS), max_size=9).map("".join) | st.text(max_size=20))
+@pytest.mark.slow
 def test_any_text_is_a_formula_or_a_clear_error(text):
     try:
         names = names_in(text)

@@ -70,6 +70,7 @@ def only_our_warnings():
 
 
 @pytest.mark.parametrize("seed", range(len(TABLES)))
+@pytest.mark.slow
 def test_tables(tmp_path, seed):
     rng, path, read = random.Random(seed), tmp_path / "table.csv", 0
     for _ in range(ROUNDS):
@@ -89,6 +90,7 @@ def test_tables(tmp_path, seed):
 
 
 @pytest.mark.parametrize("seed", range(len(RECORDS)))
+@pytest.mark.slow
 def test_surveys_and_series(tmp_path, seed):
     rng, path, read = random.Random(seed), tmp_path / "table.csv", 0
     for _ in range(ROUNDS):

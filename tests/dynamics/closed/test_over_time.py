@@ -317,6 +317,7 @@ def test_the_critical_share_immune_of_one_group():
 
 @pytest.mark.parametrize("start", [3.3, 12.3, 27.3, 100.3])
 @pytest.mark.parametrize("later", [0, 0.01])
+@pytest.mark.slow
 def test_a_short_campaign_given_as_a_function_is_in_the_final_size(start, later):
     def campaign(t):
         return np.where((t >= start) & (t < 1.003 * start), 1.0, 0.0) + np.where((t >= 500) & (t < 600), later, 0)
