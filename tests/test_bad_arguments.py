@@ -266,6 +266,7 @@ CALLS = list(calls())
 
 
 @pytest.mark.parametrize(("call", "good"), CALLS, ids=[name_of(call) for call, _ in CALLS])
+@pytest.mark.slow
 def test_numbers_or_a_clear_error(call, good, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = {"contacts": "1,2\n3,4", "ages": "age,n\n0-9,1\n10-19,2\n20+,3", "days": "day,p\n1,0.2\n2,0.5\n3,0.3"}

@@ -182,6 +182,7 @@ def test_help_loads_no_numerics():
     "line",
     ["simulate sars --t-end 3e5 --set message=F", "sweep hepatitis-b --vary vaccination=0:1:50000 --jobs 2"],
 )
+@pytest.mark.slow
 def test_progress_and_ctrl_c(tmp_path, line):
     import pty
 

@@ -100,6 +100,7 @@ def ageless(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_short_cut_for_rates_without_ages_agrees_with_collocation(seed, monkeypatch):
     model = ageless(seed)
     numbers = {routes: model.next_generation(routes).value for routes in (None, "horizontal", "vertical")}

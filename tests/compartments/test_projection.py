@@ -153,6 +153,7 @@ def test_the_state_at_the_start_is_the_start(birth_dose, before):
     assert seirs(3).simulate(1, {"I": 0.01}).at(0).people("I", 3.0) == pytest.approx(2e-4 * math.exp(-0.06), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_births_doses_and_campaigns_off_the_grid_match_a_quadrature():
     def births(t):
         return 1 + 0.3 * np.sin(np.maximum(t, 0.2) - 0.2) + 0.5 * (t > 2.345)

@@ -78,6 +78,7 @@ class Case:
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_estimate_is_never_ten_times_too_small(seed):
     rtol = (1e-2, 1e-3, 1e-4)[seed % 3]
     estimate, *errors = Case(seed).errors(rtol)

@@ -107,6 +107,7 @@ def test_surveys_and_series(tmp_path, seed):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_scenarios(tmp_path, name):
     rng, path, read = random.Random(name), tmp_path / "s.toml", 0
     lines = example_path(name).read_bytes().splitlines(keepends=True)

@@ -33,6 +33,7 @@ def outcome(known):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_no_layout_is_misread_in_silence_and_most_are_read_cleanly(kind):
     cases = {seed: case(seed) for seed in SEEDS[KINDS.index(kind) :: len(KINDS)]}
     outcomes = {seed: outcome(known) for seed, known in cases.items()}
